@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
+	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1)
+
+.PHONY: run test test-install test-deploy lint proto bench picture
+
+run: .venv/.run
+	$(BIN)/dplq run
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2
+
+test-install: .venv/.dev
+	$(BIN)/pytest -m install
+
+test-deploy: .venv/.dev
+	$(BIN)/pytest -m deploy --timeout 1500
+
+lint: .venv/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && $(call PROTOC,$$fresh) && \
+	for file in $$fresh/dplq/wire/*; do \
+		cmp $$file common/dplq/wire/$$(basename $$file) || { echo "Stale wire code: run make proto"; exit 1; }; \
+	done
+
+proto: .venv/.dev
+	$(call PROTOC,common)
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+picture: .venv/.run
+	@figures=$$(mktemp -d) && trap 'rm -r $$figures' EXIT && \
+	$(BIN)/dplq report ten-area --out $$figures/report.html --figures $$figures && \
+	cp $$figures/tradeoff.png docs/tradeoff.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,57 @@
+"""Differentially private LQ control, after Yazdani, Jones, Leahy and Hale.
+
+The names in `__all__` are the public interface. Importing them loads no gRPC, YAML or plotting.
+"""
+
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from dplq.agent import Agent, Disturbance
+from dplq.analysis import Analysis, analyze
+from dplq.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
+from dplq.errors import InputError
+from dplq.model import Model
+from dplq.privacy import Budget, Privacy, noise_multiplier
+from dplq.scenario import Scenario
+from dplq.simulation import Simulation, simulate
+from dplq.weights import Blocks, Link
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "Agent",
+    "Analysis",
+    "Blocks",
+    "Budget",
+    "CostCalibration",
+    "Disturbance",
+    "ErrorCalibration",
+    "InputError",
+    "Link",
+    "Model",
+    "Privacy",
+    "Scenario",
+    "Simulation",
+    "analyze",
+    "calibrate_cost",
+    "calibrate_mse",
+    "load",
+    "noise_multiplier",
+    "plot_tradeoff",
+    "simulate",
+]
+
+
+def load(scenario: str | PathLike[str]) -> Scenario:
+    """Read a scenario file, or a bundled example by its name."""
+    from dplq.files.scenario_reader import read_scenario
+
+    return read_scenario(scenario)
+
+
+def plot_tradeoff(scenario: Scenario) -> "Figure":
+    """The exact cost of privacy and posterior MSE against a common ε, for both calibrations."""
+    from dplq import plots
+
+    return plots.tradeoff_figure(scenario)

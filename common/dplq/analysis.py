@@ -1,0 +1,144 @@
+"""What privacy costs in a scenario: exactly, and by the paper's theorems."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dplq import theorems
+from dplq.agent import Agent
+from dplq.costs import Prices, left_out, posterior_mse
+from dplq.privacy import best_accuracy
+from dplq.scenario import Scenario
+from dplq.theorems import Bounds
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Long-run average costs. `of_privacy` = `private` − `non_private` = the last two together."""
+
+    private: float
+    non_private: float
+    of_privacy: float
+    from_outputs: float
+    from_references: float
+
+
+@dataclass(frozen=True)
+class AgentAnalysis:
+    """One entry. Noise is a standard deviation per value; errors and costs are sums over its agents.
+
+    `best_accuracy` is how often the best test tells two equally likely neighbouring trajectories apart.
+    """
+
+    name: str
+    count: int
+    calibration: str
+    epsilon: float
+    delta: float
+    reference_epsilon: float
+    reference_delta: float
+    output_noise: list[float]
+    reference_noise: list[float]
+    mse_prior: float
+    mse_posterior: float
+    cost_of_privacy: float
+    share: float
+    best_accuracy: float
+
+
+@dataclass(frozen=True)
+class PaperAnalysis:
+    """Theorems 1, 3 and 4. Where one is None, `reasons` says why, under the same key."""
+
+    mse_prior_bounds: Bounds | None
+    mse_posterior_bounds: Bounds | None
+    cost_of_privacy: float | None
+    cost_rate_bounds: Bounds | None
+    reasons: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`cost_by_calibration` is the cost of privacy if every agent used that calibration."""
+
+    mse_prior: float
+    mse_posterior: float
+    spectral_radius: float
+    cost: Cost
+    d_cost_d_epsilon: float
+    cost_by_calibration: dict[str, float]
+    paper: PaperAnalysis
+    agents: list[AgentAnalysis]
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def analyze(scenario: Scenario) -> Analysis:
+    """The steady-state errors and costs, against true references and averaged over their noise."""
+    prices, entries = Prices(scenario), list(enumerate(scenario.agents))
+    outputs = sum(prices.from_outputs(*pair) for pair in entries)
+    references = sum(prices.from_reference(*pair) for pair in entries)
+    of_privacy = outputs + references
+    agents = [_agent(agent, prices.of_privacy(entry, agent), of_privacy) for entry, agent in entries]
+    rate = sum(prices.rate(*pair) for pair in entries)
+    paper = _paper(scenario, prices)
+    alternatives = {
+        "analytic": scenario.with_privacy(lambda privacy: replace(privacy, calibration="analytic")),
+        "kappa": scenario.with_privacy(lambda privacy: replace(privacy, calibration="kappa")),
+    }
+    return Analysis(
+        mse_prior=sum(agent.mse_prior for agent in agents),
+        mse_posterior=posterior_mse(scenario),
+        spectral_radius=scenario.controller.spectral_radius,
+        cost=Cost(prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references),
+        d_cost_d_epsilon=rate,
+        cost_by_calibration={name: prices.total(s) - prices.non_private for name, s in alternatives.items()},
+        paper=paper,
+        agents=agents,
+        notes=left_out(scenario) + _misses(scenario, prices, paper.cost_rate_bounds, rate),
+    )
+
+
+def _agent(agent: Agent, cost: float, total: float) -> AgentAnalysis:
+    privacy = agent.privacy
+    return AgentAnalysis(
+        name=agent.name,
+        count=agent.count,
+        calibration=privacy.calibration,
+        epsilon=privacy.trajectory.epsilon,
+        delta=privacy.trajectory.delta,
+        reference_epsilon=privacy.reference.epsilon,
+        reference_delta=privacy.reference.delta,
+        output_noise=agent.output_noise.deviations.tolist(),
+        reference_noise=agent.reference_noise.deviations.tolist(),
+        mse_prior=agent.count * float(np.trace(agent.steady.prior_covariance)),
+        mse_posterior=agent.count * float(np.trace(agent.steady.posterior_covariance)),
+        cost_of_privacy=cost,
+        share=cost / total if total else 0.0,
+        best_accuracy=best_accuracy(agent.output_noise.multiplier),
+    )
+
+
+def _paper(scenario: Scenario, prices: Prices) -> PaperAnalysis:
+    reasons: dict[str, str] = {}
+    return PaperAnalysis(
+        theorems.attempt(lambda: theorems.mse_prior_bounds(scenario), "mse_prior_bounds", reasons),
+        theorems.attempt(lambda: theorems.mse_posterior_bounds(scenario), "mse_posterior_bounds", reasons),
+        theorems.attempt(lambda: theorems.cost_of_privacy(scenario, prices), "cost_of_privacy", reasons),
+        theorems.attempt(lambda: theorems.cost_rate_bounds(scenario), "cost_rate_bounds", reasons),
+        reasons,
+    )
+
+
+def _misses(scenario: Scenario, prices: Prices, bounds: Bounds | None, exact: float) -> list[str]:
+    if bounds is None:
+        return []
+    rates = {"the derivative of Theorem 3's own ΔJ": theorems.cost_rate(scenario, prices), "the exact dΔJ/dε": exact}
+    return [
+        f"Theorem 4's bounds miss {name}, {rate:.6g}."
+        for name, rate in rates.items()
+        if not bounds[0] - 1e-9 * abs(rate) <= rate <= bounds[1] + 1e-9 * abs(rate)
+    ]

@@ -1,0 +1,151 @@
+"""Turns what a user wrote into float64 arrays of a checked shape. Nothing is ever broadcast."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Literal, NewType
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dplq import limits
+from dplq.errors import InputError
+
+Array = NDArray[np.floating[Any]]
+"""Always float64; NumPy's own annotations often promise no more than this."""
+Index = slice | NDArray[np.intp]
+
+Secret = NewType("Secret", Array)
+"""True values. `dplq_agent.release` is the only place that makes Released values of them."""
+
+Released = NewType("Released", Array)
+"""Noisy values, public ones, and functions of those. Only these can be packed for the wire."""
+
+_TOLERANCE = 1e-9
+
+
+def as_array(value: ArrayLike, key: str, *, infinite: bool = False) -> Array:
+    """A float64 copy of a number, a list of numbers, or a list of rows."""
+    if not (isinstance(value, np.ndarray) and value.dtype.kind in "iuf"):
+        for item in np.array(value, dtype=object).reshape(-1):
+            if isinstance(item, list | tuple | np.ndarray):
+                raise InputError("has rows of different lengths.", key)
+            if isinstance(item, bool) or not isinstance(item, Real):
+                raise InputError(f"must hold real numbers only, not {item!r}.", key)
+    array = np.array(value, dtype=np.float64)
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"must be a number, a list or a list of rows, but has shape {array.shape}.", key)
+    bad = np.isnan(array) if infinite else ~(np.abs(array) <= 1e100)
+    if bad.any():
+        raise InputError(f"must be finite, and at most 1e100 in size, but holds {array[bad].flat[0]}.", key)
+    return array
+
+
+def as_number(value: float, key: str, below: float = np.inf) -> float:
+    """A positive number."""
+    number = as_array(value, key)
+    if number.ndim or not 0 < number < below:
+        bounds = "above 0" if below == np.inf else f"above 0 and below {below:g}"
+        raise InputError(f"must be a number {bounds}, not {value}.", key)
+    return float(number)
+
+
+def as_count(value: int, key: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"must be a whole number, at least {least}, not {value!r}.", key)
+    return int(value)
+
+
+def as_vector(value: ArrayLike, key: str, size: int, per: str = "state", *, infinite: bool = False) -> Array:
+    """A number stands for that value throughout."""
+    array = as_array(value, key, infinite=infinite)
+    if array.ndim == 0:
+        return np.full(size, array)
+    if array.shape not in ((size,), (size, 1), (1, size)):
+        raise InputError(f"has {describe(array)}, but needs {size}. Give one value per {per}.", key)
+    return array.reshape(size)
+
+
+def as_matrix(value: ArrayLike, key: str, size: int, flat: Literal["diagonal", "column", "row"]) -> Array:
+    """A number stands for that multiple of the `size` identity, and a flat list for what `flat` says."""
+    array = as_array(value, key)
+    require_dense(max(size, *array.shape, 1), key)
+    if array.ndim == 0:
+        return array * np.eye(size)
+    if array.ndim == 2:
+        return array
+    return np.diag(array) if flat == "diagonal" else array.reshape((-1, 1) if flat == "column" else (1, -1))
+
+
+def as_symmetric(value: ArrayLike, key: str, size: int, per: str) -> Array:
+    matrix = as_matrix(value, key, size, "diagonal")
+    if matrix.shape != (size, size):
+        raise InputError(f"is {describe(matrix)}, but must be {size}×{size}: one row and one column per {per}.", key)
+    skew = np.abs(matrix - matrix.T)
+    if skew.max() > _TOLERANCE * np.abs(matrix).max():
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"must be symmetric, but entry ({i + 1}, {j + 1}) is {matrix[i, j]:.12g} "
+            f"and entry ({j + 1}, {i + 1}) is {matrix[j, i]:.12g}.",
+            key,
+        )
+    return symmetrised(matrix)
+
+
+def as_covariance(value: ArrayLike, key: str, size: int, per: str) -> Array:
+    matrix = as_symmetric(value, key, size, per)
+    require_definite(matrix, key)
+    return matrix
+
+
+def require_definite(matrix: Array, key: str, *, strict: bool = False) -> None:
+    """Refuse a symmetric matrix that is not positive semidefinite (definite, if `strict`)."""
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    if not (is_definite(matrix) if strict else eigenvalues[0] >= -_TOLERANCE * np.abs(eigenvalues).max()):
+        kind = "definite" if strict else "semidefinite"
+        raise InputError(f"must be positive {kind}, but has the eigenvalue {eigenvalues[0]:.6g}.", key)
+
+
+def is_definite(matrix: Array) -> bool:
+    """Judged at a unit diagonal, so that the choice of units does not matter."""
+    diagonal = np.diag(matrix)
+    if diagonal.min() <= 0:
+        return False
+    scale = np.sqrt(diagonal)
+    return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-14 * len(matrix))
+
+
+def require_dense(size: int, key: str) -> None:
+    if size > limits.DENSE_DIMENSION:
+        raise InputError(
+            f"needs a dense matrix of {size:,} rows, past the limit of {limits.DENSE_DIMENSION:,}. Larger "
+            "scenarios fit when agents share a few models and Q and R are each a number or {own, cross}, "
+            "without links.",
+            key,
+        )
+
+
+def describe(array: Array) -> str:
+    return f"{array.size} values" if array.ndim < 2 else "×".join(map(str, array.shape))
+
+
+def symmetrised(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def square_root(covariance: Array) -> Array:
+    """The symmetric S with S S = covariance, which may be singular."""
+    eigenvalues, vectors = np.linalg.eigh(covariance)
+    return np.asarray((vectors * np.sqrt(eigenvalues.clip(0))) @ vectors.T)
+
+
+def spans(lengths: Sequence[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    ends = np.cumsum(lengths).tolist()
+    return [slice(end - length, end) for length, end in zip(lengths, ends, strict=True)]
+
+
+def joined(slices: Sequence[slice]) -> Index:
+    """One index for ascending slices: itself a slice, and so free of copies, where they touch."""
+    if sum(part.stop - part.start for part in slices) == slices[-1].stop - slices[0].start:
+        return slice(slices[0].start, slices[-1].stop)
+    return np.concatenate([np.arange(part.start, part.stop) for part in slices])

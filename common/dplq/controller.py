@@ -1,0 +1,112 @@
+"""The tracking controller u = L x̂ + M g of the paper's Algorithm 1."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dplq.agent import Agent
+from dplq.arrays import Array, Released, require_dense, symmetrised
+from dplq.blocks import BlockDiagonal
+from dplq.classes import Classes, ClassMatrix
+from dplq.errors import InputError
+from dplq.model import Model
+from dplq.riccati import NoSolutionError, solve_riccati, unsteerable_mode
+from dplq.weights import BlockWeight, Weight
+
+
+class Regulator:
+    """One dense LQ problem and its solution, in the paper's letters."""
+
+    def __init__(self, A: Array, B: Array, Q: Array, R: Array) -> None:
+        solution = solve_riccati(A, B, Q, R)
+        self.A, self.B, self.Q, self.R = A, B, Q, R
+        self.K, self.L, self.spectral_radius = solution.K, solution.L, solution.spectral_radius
+
+    @cached_property
+    def M(self) -> Array:
+        """−(R + B'KB)⁻¹B'"""
+        return -np.linalg.solve(self.R + self.B.T @ self.K @ self.B, self.B.T)
+
+    @cached_property
+    def H(self) -> Array:
+        """M[I − (A + BL)']⁻¹, so that M g = −HQ x̃."""
+        return self._settled(self.M.T).T
+
+    @cached_property
+    def QG(self) -> Array:
+        """Q G, where G = −(I − A − BL)⁻¹BHQ takes a reference to the steady state."""
+        return symmetrised(-self.Q @ self._settled(self.B) @ self.H @ self.Q)
+
+    @cached_property
+    def Psi(self) -> Array:
+        """A'KA + Q − K, the price of estimation error, in a form that does not cancel."""
+        return self.L.T @ (self.R + self.B.T @ self.K @ self.B) @ self.L
+
+    def _settled(self, drive: Array) -> Array:
+        return np.linalg.solve(np.eye(len(self.A)) - self.A - self.B @ self.L, drive)
+
+
+class Controller:
+    """The design for all agents: split by classes where Q and R allow it, and dense otherwise."""
+
+    def __init__(self, agents: Sequence[Agent], Q: Weight, R: Weight) -> None:
+        self.by_classes = isinstance(Q, BlockWeight) and isinstance(R, BlockWeight)
+        if not self.by_classes:
+            require_dense(sum(max(agent.model.n, agent.model.m) * agent.count for agent in agents), "cost")
+        self._classes = Classes(agents, shared=self.by_classes)
+        models, counts = self._classes.models, self._classes.counts
+        require_dense(sum(max(model.n, model.m) for model in models), "models")
+        A = BlockDiagonal((model.A, 1) for model in models).dense()
+        B = BlockDiagonal((model.B, 1) for model in models).dense()
+        self._deviations: dict[int, Regulator] = {}
+        try:
+            if isinstance(Q, BlockWeight) and isinstance(R, BlockWeight):
+                pairs = list(zip(models, counts, strict=True))
+                on_states = Q.of_means([(model.n, count) for model, count in pairs])
+                self._means = Regulator(A, B, on_states, R.of_means([(m.m, count) for m, count in pairs]))
+                for number, (model, count) in enumerate(pairs):
+                    if count > 1:
+                        weights = Q.own[model.n] - Q.cross[model.n], R.own[model.m] - R.cross[model.m]
+                        self._deviations[number] = Regulator(model.A, model.B, *weights)
+            else:
+                self._means = Regulator(A, B, Q.dense(), R.dense())
+        except NoSolutionError as failure:
+            raise _explained(failure, models) from None
+        self.spectral_radius = max(part.spectral_radius for part in (self._means, *self._deviations.values()))
+        self._L = self.matrix(lambda part: part.L, to_inputs=True)
+        self._on_reference = self.matrix(lambda part: -part.H @ part.Q, to_inputs=True)
+
+    def feedforward(self, noisy_reference: Released) -> Released:
+        """M g, which changes only when a reference does."""
+        return Released(self._on_reference(noisy_reference))
+
+    def inputs(self, estimate: Released, feedforward: Released) -> Released:
+        """u = L x̂ + M g"""
+        u = self._L(estimate)
+        u += feedforward
+        return Released(u)
+
+    def matrix(self, pick: Callable[[Regulator], Array], *, to_inputs: bool = False) -> ClassMatrix:
+        """Any matrix of the design that acts on states, such as `lambda part: part.K`, over all agents."""
+        blocks = [
+            pick(self._deviations[number])
+            if number in self._deviations
+            else np.zeros((model.m if to_inputs else model.n, model.n))
+            for number, model in enumerate(self._classes.models)
+        ]
+        return ClassMatrix(self._classes, blocks, pick(self._means))
+
+
+def _explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:
+    for model in models:
+        if stuck := unsteerable_mode(model.A, model.B):
+            problem = f"can't steer the mode at {stuck.mode}, which does not decay. Give it an input."
+            return InputError(problem, "models", model.name, "B")
+    if failure.blame == "Q":
+        problem = (
+            f"can't see a mode at {failure.mode}, so nothing asks the controller to settle it and the Riccati "
+            "equation has no stabilising solution. Weigh every integrator, as Q = 100·I does."
+        )
+        return InputError(problem, "cost", "Q")
+    return InputError("gives a Riccati equation too ill-conditioned to solve. Rescale the states.", "cost")

@@ -1,0 +1,56 @@
+"""The simulated plants of many agents, shared by `simulate` and by the agent process."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dplq.agent import Agent
+from dplq.arrays import Array, Secret, square_root
+from dplq.blocks import BlockDiagonal
+from dplq.streams import normals
+
+_BATCH = 256
+_LARGEST = 1e100
+
+
+class SimulatedPlant:
+    """x(k+1) = A x(k) + B u(k) + E d(k) + w(k), from tick `start`, for `runs` independent runs."""
+
+    def __init__(
+        self, groups: Sequence[Agent], period: float, seed: int, *, runs: tuple[int, ...] = (), start: int = 0
+    ) -> None:
+        self.state = Secret(np.concatenate([group.flat(group.initial_state) for group in groups]))
+        self._A = BlockDiagonal((group.model.A, group.count) for group in groups)
+        self._B = BlockDiagonal((group.model.B, group.count) for group in groups)
+        self._C = BlockDiagonal((group.model.C, group.count) for group in groups)
+        process = BlockDiagonal((square_root(group.model.W), group.count) for group in groups)
+        self._drives = [normals(seed, "process", groups, runs=runs, start=start, colour=process)]
+        if any(group.disturbance for group in groups):
+            self._drives.append(_disturbances(groups, period, start))
+        self._sensor_noise = None
+        if any(group.model.measurement_noise.any() for group in groups):
+            sensor = BlockDiagonal((square_root(g.model.measurement_noise), g.count) for g in groups)
+            self._sensor_noise = normals(seed, "sensor", groups, runs=runs, start=start, colour=sensor)
+
+    def measure(self) -> Secret:
+        y = self._C(self.state)
+        return Secret(y if self._sensor_noise is None else y + next(self._sensor_noise))
+
+    def apply(self, u: Array) -> None:
+        state = self._A(self.state) + self._B(u)
+        for drive in self._drives:
+            state += next(drive)
+        # A state that overflowed would stop the reports, and so give away its size.
+        self.state = Secret(np.minimum(np.maximum(state, -_LARGEST, out=state), _LARGEST, out=state))
+
+
+def _disturbances(groups: Sequence[Agent], period: float, start: int) -> Iterator[Array]:
+    """E d(k) for each tick."""
+    E = BlockDiagonal((group.model.E, group.count) for group in groups)
+    counts = np.array([group.count for group in groups])
+    for first in itertools.count(start, _BATCH):
+        seconds = np.arange(first, first + _BATCH) * period
+        series = [group.disturbance.at(seconds) if group.disturbance else np.zeros(_BATCH) for group in groups]
+        for d in np.transpose(series):
+            yield E(d.repeat(counts))

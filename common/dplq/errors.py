@@ -1,0 +1,39 @@
+"""The three ways to fail: the user's input is wrong, a run broke down, or the peer broke the protocol."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+Key = tuple[str | int, ...]
+
+
+class InputError(ValueError):
+    """Bad input. With a key, `problem` goes on from it as a sentence: `B has 3 rows, ...`."""
+
+    def __init__(self, problem: str, *key: str | int) -> None:
+        super().__init__(problem)
+        self.key: Key = key
+        self.place = ""
+        self._rest = f" {problem}" if key else f": {problem}"
+
+    def __str__(self) -> str:
+        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.key)
+        message = path.removeprefix(".") + self._rest if path else str(self.args[0])
+        return f"{self.place}: {message}" if self.place else message
+
+
+class RunError(RuntimeError):
+    """A run that could not go on, though its input was sound."""
+
+
+class PeerError(Exception):
+    """The other end of a stream broke the protocol. The text never holds a value."""
+
+
+@contextmanager
+def under(*key: str | int) -> Iterator[None]:
+    """Put `key` in front of the key of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.key = key + error.key
+        raise

@@ -1,0 +1,95 @@
+"""The steady-state Kalman filter. A, B, C, W and V are block diagonal, so it is one filter per agent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dplq.arrays import Array, Released, symmetrised
+from dplq.blocks import BlockDiagonal
+from dplq.errors import InputError
+from dplq.model import Model
+from dplq.riccati import NoSolutionError, solve_lyapunov, solve_riccati
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """Σ, the filter gain F = ΣC'(CΣC' + V)⁻¹ (not the predictor's AF), and Σ̄ = Σ − FCΣ."""
+
+    prior_covariance: Array
+    F: Array
+    posterior_covariance: Array
+
+
+class Filter:
+    """The filters of many agents, from (model, F, how many agents) triples."""
+
+    def __init__(self, parts: Sequence[tuple[Model, Array, int]]) -> None:
+        self._A = BlockDiagonal((model.A, count) for model, _, count in parts)
+        self._B = BlockDiagonal((model.B, count) for model, _, count in parts)
+        self._F = BlockDiagonal((F, count) for _, F, count in parts)
+        self._kept = BlockDiagonal((np.eye(model.n) - F @ model.C, count) for model, F, count in parts)
+
+    def correct(self, prior: Released, noisy_output: Released) -> Released:
+        """x̂ = x̂⁻ + F(ỹ − C x̂⁻)"""
+        posterior = self._kept(prior)
+        posterior += self._F(noisy_output)
+        return Released(posterior)
+
+    def predict(self, posterior: Released, u: Released) -> Released:
+        """x̂⁻ = A x̂ + B u"""
+        prior = self._A(posterior)
+        prior += self._B(u)
+        return Released(prior)
+
+
+def steady_state(model: Model, privacy_covariance: Array) -> SteadyState:
+    """The filter for this privacy noise on top of the model's sensor noise."""
+    return _steady_state(model, privacy_covariance.tobytes())
+
+
+@lru_cache(maxsize=256)
+def _steady_state(model: Model, privacy_covariance: bytes) -> SteadyState:
+    V = np.frombuffer(privacy_covariance).reshape(model.q, model.q) + model.measurement_noise
+    try:
+        return _from_prior(model, solve_riccati(model.A.T, model.C.T, model.W, V).K, V)
+    except NoSolutionError as failure:
+        key, problem = {
+            "B": ("C", f"can't observe the mode at {failure.mode}, which does not decay. Measure it."),
+            "Q": ("W", f"puts no noise on the mode at {failure.mode}, so no filter settles. Add a little."),
+            None: ("W", "and the privacy noise are too far apart in scale for a filter to be computed."),
+        }[failure.blame]
+        raise InputError(problem, "models", model.name, key) from None
+
+
+@lru_cache(maxsize=256)
+def steady_state_without_privacy(model: Model) -> SteadyState:
+    """The filter for sensor noise alone. That may be singular, which rules out doubling.
+
+    Hewer's iteration never inverts V: it goes from a stabilising gain to its covariance and back.
+    """
+    A, C, V = model.A, model.C, model.measurement_noise
+    if not V.any() and np.linalg.matrix_rank(C) == model.n:
+        return SteadyState(model.W, np.linalg.pinv(C), np.zeros_like(A))
+    start = steady_state(model, np.diag(np.diag(C @ (model.W + np.eye(model.n)) @ C.T) + 1))
+    F, prior = start.F, start.prior_covariance
+    for _ in range(100):
+        floor = np.diag(np.diag(C @ prior @ C.T) * 1e-12 + 1e-200)  # keeps CΣC' + V invertible
+        previous, prior = prior, solve_lyapunov(A - A @ F @ C, model.W + A @ F @ (V + floor) @ F.T @ A.T)
+        result = _from_prior(model, prior, V + floor)
+        F = result.F
+        if np.abs(prior - previous).max() <= 1e-13 * np.abs(prior).max():
+            break
+    return result
+
+
+def posterior_rate(model: Model, steady: SteadyState, dV: Array) -> Array:
+    """How Σ̄ moves with V: dΣ̄ = (I − FC)A dΣ̄ A'(I − FC)' + F dV F'."""
+    return solve_lyapunov(model.A - steady.F @ model.C @ model.A, steady.F @ dV @ steady.F.T)
+
+
+def _from_prior(model: Model, prior: Array, V: Array) -> SteadyState:
+    F = np.linalg.solve(model.C @ prior @ model.C.T + V, model.C @ prior).T
+    kept = np.eye(model.n) - F @ model.C
+    return SteadyState(prior, F, symmetrised(kept @ prior @ kept.T + F @ V @ F.T))

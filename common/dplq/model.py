@@ -1,0 +1,171 @@
+"""One agent's public dynamics, always held in discrete time."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dplq.arrays import Array, as_array, as_covariance, as_matrix, as_number, as_vector, describe
+from dplq.errors import InputError, under
+
+
+class Model:
+    """x(k+1) = A x(k) + B u(k) + E d(k) + w(k) and y(k) = C x(k), with w ~ N(0, W).
+
+    A number stands for that multiple of the identity. A flat list is a diagonal, except that it is a
+    column for B and E and a row for C. With `continuous`, A, B and E are discretised at `period` by
+    zero-order hold; W is per tick either way. `input_limits` is (min, max).
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        *,
+        W: ArrayLike,
+        C: ArrayLike = 1,
+        E: ArrayLike | None = None,
+        measurement_noise: ArrayLike = 0,
+        input_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+        states: Sequence[str] | None = None,
+        units: Sequence[str] | None = None,
+        continuous: bool = False,
+        period: float | None = None,
+        name: str = "model",
+    ) -> None:
+        self.name = name
+        self.period = None if period is None else as_number(period, "period")
+        shapes = as_array(A, "A").shape, as_array(B, "B").shape, as_array(W, "W").shape
+        n = next((shape[0] for shape in shapes if shape), len(states) if states else 1)
+
+        self.A = as_matrix(A, "A", n, "diagonal")
+        if self.A.shape != (n, n):
+            raise InputError(f"is {describe(self.A)}, but must be square.", "A")
+        self.B = _with_state_axis(B, "B", n, axis=0)
+        self.C = _with_state_axis(C, "C", n, axis=1)
+        self.E = np.zeros((n, 1)) if E is None else _with_state_axis(E, "E", n, axis=0)
+        if not self.C.any():
+            raise InputError("is all zero, so the agent would measure nothing.", "C")
+        if self.E.shape[1] != 1:
+            raise InputError(f"is {describe(self.E)}, but must be {n}×1: a disturbance is one series.", "E")
+        self.n, self.m, self.q = n, self.B.shape[1], self.C.shape[0]
+        if continuous:
+            if self.period is None:
+                raise InputError("is needed to discretise a continuous model.", "period")
+            self.A, inputs = discretise(self.A, np.hstack([self.B, self.E]), self.period)
+            self.B, self.E = inputs[:, :-1], inputs[:, -1:]
+
+        self.W = as_covariance(W, "W", n, "state")
+        self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
+        with under("input_limits"):
+            self.input_min = as_vector(input_limits[0], "min", self.m, "input", infinite=True)
+            self.input_max = as_vector(input_limits[1], "max", self.m, "input", infinite=True)
+            if not (self.input_min < self.input_max).all():
+                raise InputError("must be below max for every input.", "min")
+        self.states = _labels(states, "states", n) or _numbers(n)
+        self.units = _labels(units, "units", n) or ("",) * n
+        if len(set(self.states)) < n:
+            raise InputError("names a state twice.", "states")
+        for matrix in (self.A, self.B, self.C, self.E, self.W, self.measurement_noise):
+            matrix.setflags(write=False)
+
+    @classmethod
+    def from_system(cls, system: Any, *, period: float | None = None, **options: Any) -> Self:
+        """From a `StateSpace` of python-control or SciPy. A continuous one needs `period`.
+
+        `options` are those of `Model`; W is required.
+        """
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise InputError(f"must be a StateSpace, not a {type(system).__name__}.", "system")
+        if np.any(system.D):
+            raise InputError("must be zero: an output is measured before its tick's input is chosen.", "D")
+        if system.dt and system.dt is not True:
+            if period is not None and not np.isclose(period, system.dt, rtol=1e-9, atol=0):
+                raise InputError(f"is {period}, but the system is sampled every {system.dt} s.", "period")
+            period = system.dt
+        options.setdefault("states", getattr(system, "state_labels", None))
+        return cls(system.A, system.B, C=system.C, continuous=not system.dt, period=period, **options)
+
+    @classmethod
+    def lfc(
+        cls,
+        *,
+        inertia: float,
+        damping: float,
+        turbine_time: float,
+        governor_time: float,
+        droop: float,
+        bias: float,
+        period: float,
+        **options: Any,
+    ) -> Self:
+        """One area under load frequency control: state [Δf, ΔP_g, ΔP_tu, Λ], disturbed by its load."""
+        with under("lfc"):
+            inertia, droop = as_number(inertia, "inertia"), as_number(droop, "droop")
+            turbine = 1 / as_number(turbine_time, "turbine_time")
+            governor = 1 / as_number(governor_time, "governor_time")
+        A = [
+            [-damping / inertia, 1 / inertia, 0, 0],
+            [0, -turbine, turbine, 0],
+            [-governor / droop, 0, -governor, 0],
+            [bias, 0, 0, 0],
+        ]
+        options.setdefault("states", ("delta_f", "delta_Pg", "delta_Ptu", "Lambda"))
+        options.setdefault("units", ("pu", "pu", "pu", "pu·s"))
+        B, E = [0, 0, governor, 0], [-1 / inertia, 0, 0, 0]
+        return cls(A, B, E=E, continuous=True, period=period, **options)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.states if np.array_equal(self.C, np.eye(self.n)) else _numbers(self.q)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return _numbers(self.m)
+
+    @property
+    def limited(self) -> bool:
+        return bool(np.isfinite([self.input_min, self.input_max]).any())
+
+    def digest(self) -> bytes:
+        """SHA-256 of all that the filter depends on, as control.proto lays it out."""
+        matrices = (self.A, self.B, self.C, self.W, self.measurement_noise)
+        values = np.concatenate([[self.n, self.m, self.q], *(matrix.ravel() for matrix in matrices)])
+        return hashlib.sha256((values + 0.0).astype("<f8").tobytes()).digest()  # + 0.0 turns −0 into 0
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {self.n} states, {self.m} inputs, {self.q} outputs>"
+
+
+def discretise(A: Array, B: Array, period: float) -> tuple[Array, Array]:
+    """Zero-order hold: exp([[A, B], [0, 0]]·period) = [[A_d, B_d], [0, I]]. A may be singular."""
+    from scipy.linalg import expm
+
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        held = np.asarray(expm(np.block([[A, B], [np.zeros((m, n + m))]]) * period), dtype=np.float64)
+    if not (np.abs(held) <= 1e100).all():
+        raise InputError(f"overflows when held for {period:g} s. Shorten the period.", "A")
+    return held[:n, :n], held[:n, n:]
+
+
+def _with_state_axis(value: ArrayLike, key: str, n: int, axis: int) -> Array:
+    matrix = as_matrix(value, key, n, "row" if axis else "column")
+    if matrix.shape[axis] != n:
+        line = "column" if axis else "row"
+        raise InputError(f"is {describe(matrix)}, but A is {n}×{n}. Give {key} one {line} per state.", key)
+    return matrix
+
+
+def _labels(labels: Sequence[str] | None, key: str, n: int) -> tuple[str, ...]:
+    if labels is not None and len(labels) != n:
+        raise InputError(f"has {len(labels)} entries, but A is {n}×{n}. Give one per state.", key)
+    if not all(isinstance(label, str) and label.isprintable() for label in labels or ()):
+        raise InputError("must hold printable text only.", key)
+    return tuple(labels or ())
+
+
+def _numbers(count: int) -> tuple[str, ...]:
+    return tuple(str(number + 1) for number in range(count))

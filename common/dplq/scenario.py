@@ -1,0 +1,155 @@
+"""A whole problem: agents, their cost, and the period."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dplq import limits
+from dplq.agent import Agent
+from dplq.arrays import Array, as_covariance, as_number, require_dense
+from dplq.controller import Controller
+from dplq.errors import InputError, under
+from dplq.kalman import Filter
+from dplq.privacy import Privacy
+from dplq.weights import Blocks, Link, as_weight, with_links
+
+
+class Scenario:
+    """Minimise the long-run average of (x − x̄)'Q(x − x̄) + u'Ru over all agents' states and inputs.
+
+    Q and R are each a whole matrix, a number (times the identity), or `Blocks`. `period` is in seconds;
+    by default it is the models' own, or else 1.
+    """
+
+    def __init__(
+        self,
+        agents: Sequence[Agent],
+        *,
+        Q: ArrayLike | Blocks,
+        R: ArrayLike | Blocks,
+        period: float | None = None,
+        links: Sequence[Link] = (),
+        name: str = "scenario",
+    ) -> None:
+        self.name, self.agents = name, tuple(agents)
+        if not self.agents:
+            raise InputError("must list at least one agent.", "agents")
+        self.count = sum(agent.count for agent in self.agents)
+        self.n = sum(agent.count * agent.model.n for agent in self.agents)
+        self.m = sum(agent.count * agent.model.m for agent in self.agents)
+        if self.count > limits.AGENTS or max(self.n, self.m) > limits.STATES:
+            raise InputError(
+                f"come to {self.count:,} with {self.n:,} states, past the limit of {limits.AGENTS:,} agents "
+                f"or {limits.STATES:,} states.",
+                "agents",
+            )
+        self.period = self._common_period(period)
+        self._check_names()
+        states = [(agent.model.n, agent.count) for agent in self.agents]
+        inputs = [(agent.model.m, agent.count) for agent in self.agents]
+        with under("cost"):
+            self.Q = as_weight(Q, "Q", states, "state", strict=False)
+            self.R = as_weight(R, "R", inputs, "input", strict=True)
+            if links:
+                self.Q = with_links(self.Q, states, [self._placed(link, i) for i, link in enumerate(links)])
+
+    @cached_property
+    def controller(self) -> Controller:
+        return Controller(self.agents, self.Q, self.R)
+
+    def filter(self) -> Filter:
+        return Filter([(agent.model, agent.steady.F, agent.count) for agent in self.agents])
+
+    def gains(self) -> dict[str, Array]:
+        """The paper's K, L and M as whole matrices. python-control's `dlqr` returns −L."""
+        require_dense(max(self.n, self.m), "gains")
+        return {
+            "K": self.controller.matrix(lambda part: part.K).dense(),
+            "L": self.controller.matrix(lambda part: part.L, to_inputs=True).dense(),
+            "M": self.controller.matrix(lambda part: part.M, to_inputs=True).dense(),
+        }
+
+    def with_privacy(self, change: Callable[[Privacy], Privacy]) -> Self:
+        """A copy with each agent's privacy changed. The controller does not depend on it, and is shared."""
+        other = copy.copy(self)
+        other.controller = self.controller
+        other.agents = tuple(agent.with_privacy(change(agent.privacy)) for agent in self.agents)
+        return other
+
+    def with_epsilon(self, epsilon: float) -> Self:
+        """A copy with every ε, of trajectories and of references, at this value."""
+        return self.with_privacy(lambda privacy: privacy.at(epsilon))
+
+    def one_by_one(self) -> Self:
+        """A copy in which every agent is an entry of its own."""
+        other = copy.copy(self)
+        vars(other).pop("controller", None)
+        other.agents = tuple(agent.single(row) for agent in self.agents for row in range(agent.count))
+        other._check_names()
+        return other
+
+    def find(self, name: str) -> tuple[Agent, slice, slice, slice]:
+        """One agent, and the places of its states, outputs and inputs among everyone's."""
+        found = self._entry_of(name)
+        if found is None or found[2] != name:
+            known = [f"{a.name}-1 to {a.name}-{a.count}" if a.numbered else a.name for a in self.agents[:12]]
+            raise InputError(f"No agent is named {name!r}. There are {', '.join(known)}.")
+        entry, row, _ = found
+        sizes = np.array([(agent.model.n, agent.model.q, agent.model.m) for agent in self.agents])
+        starts = np.array([agent.count for agent in self.agents])[:entry] @ sizes[:entry] + row * sizes[entry]
+        states, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
+        return self.agents[entry].single(row), states, outputs, inputs
+
+    def _common_period(self, period: float | None) -> float:
+        sampled = [(agent.model.period, agent.model.name) for agent in self.agents if agent.model.period]
+        common = as_number((sampled[0][0] if sampled else 1) if period is None else period, "period")
+        for own, name in sampled:
+            if abs(own - common) > 1e-9 * common:
+                raise InputError(f"is {common:g} s, but model {name} is sampled every {own:g} s.", "period")
+        return common
+
+    def _check_names(self) -> None:
+        """Letter case aside, since names become file names."""
+        self._entries: dict[str, int] = {}
+        for entry, agent in enumerate(self.agents):
+            if self._entries.setdefault(agent.name.casefold(), entry) != entry:
+                raise InputError(f"gives {agent.name!r} a second time.", "agents", entry, "name")
+        for entry, agent in enumerate(self.agents):
+            if not agent.numbered and agent.name.casefold() == "cloud":
+                raise InputError("can't be 'cloud': cloud.csv is the cloud's record.", "agents", entry, "name")
+            if not agent.numbered and self._numbered(agent.name):
+                problem = f"gives {agent.name!r} a second time: another entry's count makes that name."
+                raise InputError(problem, "agents", entry, "name")
+
+    def _numbered(self, name: str) -> tuple[int, int, str] | None:
+        stem, _, number = name.rpartition("-")
+        entry = self._entries.get(stem.casefold())
+        if entry is None or not (number.isascii() and number.isdigit()) or number.startswith("0"):
+            return None
+        agent = self.agents[entry]
+        inside = agent.numbered and int(number) <= agent.count
+        return (entry, int(number) - 1, f"{agent.name}-{number}") if inside else None
+
+    def _entry_of(self, name: str) -> tuple[int, int, str] | None:
+        """Entry, row and exact spelling."""
+        entry = self._entries.get(name.casefold())
+        if entry is None or self.agents[entry].numbered:
+            return self._numbered(name)
+        return entry, 0, self.agents[entry].name
+
+    def _placed(self, link: Link, number: int) -> tuple[slice, slice, Array]:
+        with under("links", number):
+            if len(link.between) != 2 or link.between[0] == link.between[1]:
+                raise InputError("must name two different agents.", "between")
+            with under("between"):
+                (first, a, _, _), (second, b, _, _) = (self.find(name) for name in link.between)
+            if first.model.n != second.model.n:
+                raise InputError(f"joins agents of {first.model.n} and {second.model.n} states.", "between")
+            return a, b, as_covariance(link.weight, "weight", first.model.n, "state")
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {self.count} agents, {self.n} states, period {self.period:g} s>"

@@ -1,0 +1,147 @@
+"""Monte Carlo runs of Algorithm 1, with and without privacy on the same process noise."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dplq import limits
+from dplq.agent import InputLimits, initial_estimates, references
+from dplq.arrays import Array, Released, Secret, as_count
+from dplq.blocks import BlockDiagonal
+from dplq.dynamics import SimulatedPlant
+from dplq.errors import InputError
+from dplq.kalman import Filter, steady_state_without_privacy
+from dplq.scenario import Scenario
+from dplq.sites import groups
+from dplq.streams import normals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Tick:
+    """One tick of the first private run, all agents' values in turn, and the mean costs of all runs."""
+
+    tick: int
+    state: Array
+    output: Array
+    estimate: Array
+    noisy_reference: Array
+    input: Array
+    cost: float
+    cost_non_private: float
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Averages over ticks and runs. A standard error is over runs, so one run has none."""
+
+    ticks: int
+    runs: int
+    seed: int
+    cost: float
+    cost_stderr: float | None
+    cost_non_private: float
+    cost_non_private_stderr: float | None
+    cost_of_privacy: float
+    cost_of_privacy_stderr: float | None
+    mse_posterior: float
+    mse_posterior_stderr: float | None
+    scenario: Scenario = field(repr=False)
+    history: list[Tick] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
+
+    def series(self, name: str) -> Array:
+        """One field of `Tick` over time, a row per tick."""
+        if not self.history:
+            raise InputError("This simulation kept no history. Pass record=True to simulate.")
+        return np.array([getattr(tick, name) for tick in self.history])
+
+    def plot(self, agent: str | None = None) -> "dict[str, Figure]":
+        """The paper's three figures: `cost`, `error`, and one agent's `states`."""
+        from dplq import plots
+
+        return plots.simulation_figures(self, agent)
+
+
+def simulate(
+    scenario: Scenario,
+    *,
+    ticks: int = 200,
+    runs: int = 100,
+    seed: int | None = None,
+    warmup: int = 0,
+    record: bool = False,
+    watch: Callable[[Tick], None] | None = None,
+) -> Simulation:
+    """Simulate, disturbances and input limits included.
+
+    The averages leave out the first `warmup` ticks. `record` keeps every `Tick`, which plots need;
+    `watch` is handed each as it happens.
+    """
+    ticks, runs = as_count(ticks, "ticks"), as_count(runs, "runs")
+    seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", least=0)
+    if as_count(warmup, "warmup", least=0) >= ticks:
+        raise InputError(f"must be below the {ticks} ticks, not {warmup}.", "warmup")
+    if max(runs, ticks if record else 0) * scenario.n > limits.SIMULATED_VALUES:
+        most = limits.SIMULATED_VALUES // scenario.n
+        raise InputError(f"With {scenario.n:,} states, at most {most:,} runs or recorded ticks fit in memory.")
+    totals, history = np.zeros((3, runs)), []
+    for number, (scores, values) in zip(range(ticks), _run(scenario, runs, seed), strict=False):
+        if number >= warmup:
+            totals += scores
+        if record or watch:
+            state, output, estimate, reference, u = (value[0].copy() for value in values)
+            tick = Tick(number, state, output, estimate, reference, u, *scores[:2].mean(axis=1).tolist())
+            if record:
+                history.append(tick)
+            if watch:
+                watch(tick)
+    private, plain, error = totals / (ticks - warmup)
+    means = (*_mean(private), *_mean(plain), *_mean(private - plain), *_mean(error))
+    return Simulation(ticks, runs, seed, *means, scenario, history)
+
+
+def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tuple[Array, ...]]]:
+    """Each tick's scores per run (cost, cost without privacy, squared error), and its private values.
+
+    States and inputs have shape (2, runs, ·): with privacy, then without.
+    """
+    parts, controller, clip = groups(scenario), scenario.controller, InputLimits(scenario.agents)
+    on_outputs = BlockDiagonal((g.output_noise.factor * g.output_noise.enlargement, g.count) for g in parts)
+    on_references = BlockDiagonal((g.reference_noise.factor * g.reference_noise.enlargement, g.count) for g in parts)
+    output_noise = normals(seed, "output", parts, runs=(runs,), colour=on_outputs)
+    reference = references(parts)
+    told = np.tile(reference, (2, runs, 1))
+    told[0] += next(normals(seed, "reference", parts, runs=(runs,), colour=on_references))
+    feedforward = controller.feedforward(Released(told))
+    exact = Filter([(a.model, steady_state_without_privacy(a.model).F, a.count) for a in scenario.agents])
+    filters = (scenario.filter(), exact)
+    plant = SimulatedPlant(parts, scenario.period, seed, runs=(runs,))
+    plant.state = Secret(np.tile(plant.state, (2, runs, 1)))
+    estimate = np.tile(initial_estimates(parts), (2, runs, 1))
+    while True:
+        y = plant.measure()
+        y[0] += next(output_noise)
+        for side, kalman in enumerate(filters):
+            estimate[side] = kalman.correct(estimate[side], y[side])
+        u = clip(controller.inputs(Released(estimate), feedforward))
+        costs = scenario.Q(plant.state - reference) + scenario.R(u)
+        error = plant.state[0] - estimate[0]
+        yield (
+            np.vstack([costs, np.einsum("ri,ri->r", error, error)]),
+            (plant.state[0], y[0], estimate[0], told[0], u[0]),
+        )
+        plant.apply(u)
+        estimate = exact.predict(Released(estimate), u)
+
+
+def _mean(per_run: Array) -> tuple[float, float | None]:
+    stderr = float(per_run.std(ddof=1) / np.sqrt(len(per_run))) if len(per_run) > 1 else None
+    return float(per_run.mean()), stderr

@@ -1,0 +1,74 @@
+"""How a scenario's agents are shared out among processes."""
+
+from dataclasses import dataclass
+
+from dplq import limits
+from dplq.agent import Agent
+from dplq.arrays import Index, joined, spans
+from dplq.errors import InputError
+from dplq.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One process and one stream: its entries, and the places of their values among everyone's."""
+
+    name: str
+    agents: tuple[Agent, ...]
+    states: Index
+    outputs: Index
+    inputs: Index
+
+    def part_of(self, scenario: Scenario) -> Scenario:
+        """The scenario as this site knows it: its own agents, and its own blocks of Q and R."""
+        Q, R = scenario.Q.part(self.states), scenario.R.part(self.inputs)
+        return Scenario(self.agents, Q=Q, R=R, period=scenario.period, name=self.name)
+
+
+def groups(scenario: Scenario) -> list[Agent]:
+    """The entries, with those that spread over a site per agent split up."""
+    return [
+        group
+        for agent in scenario.agents
+        for group in ([agent] if agent.site or agent.count > limits.SITES else map(agent.single, range(agent.count)))
+    ]
+
+
+def sites(scenario: Scenario) -> list[Site]:
+    total = len({a.site for a in scenario.agents if a.site}) + sum(a.count for a in scenario.agents if not a.site)
+    if total > limits.SITES:
+        raise InputError(
+            f"make {total:,} sites, past the limit of {limits.SITES:,}. Give agents of one owner the same `site`.",
+            "agents",
+        )
+    parts = groups(scenario)
+    members: dict[str, list[int]] = {}
+    for number, group in enumerate(parts):
+        members.setdefault((group.site or group.name).casefold(), []).append(number)
+    layouts = [spans([getattr(group.model, size) * group.count for group in parts]) for size in "nqm"]
+    found = []
+    for numbers in members.values():
+        agents = tuple(parts[number] for number in numbers)
+        places = (joined([layout[number] for number in numbers]) for layout in layouts)
+        found.append(_checked(Site(agents[0].site or agents[0].name, agents, *places)))
+    return found
+
+
+def _checked(site: Site) -> Site:
+    if len(site.agents) > 1 and any(agent.site != site.name for agent in site.agents):
+        raise InputError(f"make two sites named {site.name!r}. Give them the same `site`, or rename one.", "agents")
+    if len({agent.device is None for agent in site.agents}) > 1:
+        raise InputError(f"of site {site.name} mix real and simulated plants. Split the site.", "agents")
+    # The largest message is a join, with three values per state, or a report with all its parts.
+    size = sum(
+        8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2) + 256
+        for agent in site.agents
+        for model in [agent.model]
+    )
+    if size > limits.MESSAGE_BYTES:
+        raise InputError(
+            f"of site {site.name} need messages of {size // limits.MIB} MiB, past the limit of "
+            f"{limits.MESSAGE_BYTES // limits.MIB}. Split the site.",
+            "agents",
+        )
+    return site

@@ -1,0 +1,37 @@
+"""Seeded standard normals: one stream per group of agents and per purpose.
+
+A stream is keyed by its group's name, so a site that knows only its own agents draws what a simulation
+of everyone draws for them. None of this is fit for privacy.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+
+from dplq.agent import Agent
+from dplq.arrays import Array
+
+Purpose = Literal["process", "sensor", "output", "reference"]
+
+_BATCH_VALUES = 2**17
+
+
+def normals(
+    seed: int,
+    purpose: Purpose,
+    groups: Sequence[Agent],
+    *,
+    runs: tuple[int, ...] = (),
+    start: int = 0,
+    colour: Callable[[Array], Array] = np.asarray,
+) -> Iterator[Array]:
+    """For each tick from `start`, an array of shape (*runs, values of all groups), through `colour`."""
+    widths = [g.count * (g.model.q if purpose in ("sensor", "output") else g.model.n) for g in groups]
+    keys = (hashlib.sha256(f"{seed}/{purpose}/{start}/{group.name}".encode()).digest() for group in groups)
+    generators = [np.random.default_rng(int.from_bytes(key)) for key in keys]
+    ticks = 1 if purpose == "reference" else int(np.clip(_BATCH_VALUES // (np.prod(runs) * sum(widths)), 1, 256))
+    while True:
+        draws = [rng.standard_normal((ticks, *runs, width)) for rng, width in zip(generators, widths, strict=True)]
+        yield from colour(np.concatenate(draws, axis=-1))

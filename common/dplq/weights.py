@@ -1,0 +1,146 @@
+"""The cost's Q and R: a whole matrix, or one block for each agent and one between any two.
+
+Either way x'Qx = local(x) + between(pool(x)), where sites can work out `local` and `pool` apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dplq.arrays import Array, Index, as_array, as_symmetric, require_definite, require_dense, spans
+from dplq.blocks import BlockDiagonal
+from dplq.errors import InputError, under
+
+Sizes = Sequence[tuple[int, int]]
+"""For each entry of a scenario: (values per agent, agents)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A weight with `own` as each agent's diagonal block, and `cross` as every other block."""
+
+    own: ArrayLike
+    cross: ArrayLike = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Adds (e_a − e_b)' weight (e_a − e_b) to the cost, where e is an agent's state less its reference."""
+
+    between: tuple[str, str]
+    weight: ArrayLike
+
+
+class DenseWeight:
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def __call__(self, x: Array) -> Array:
+        return self.between(x)
+
+    def local(self, x: Array) -> Array:
+        return np.zeros(x.shape[:-1])
+
+    def pool(self, x: Array) -> Array:
+        return x
+
+    def between(self, pooled: Array) -> Array:
+        return _dot(pooled @ self.matrix, pooled)
+
+    def gather(self, pools: Sequence[tuple[Index, Array]]) -> Array:
+        """The whole scenario's pool, from each site's place and pool."""
+        pooled = np.empty((*pools[0][1].shape[:-1], len(self.matrix)))
+        for place, pool in pools:
+            pooled[..., place] = pool
+        return pooled
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def part(self, place: Index) -> Array:
+        """The weight among the agents at `place` alone."""
+        return self.matrix[place][:, place]
+
+
+class BlockWeight:
+    def __init__(self, blocks: Blocks, sizes: Sizes, per: str) -> None:
+        self.blocks, self._sizes = blocks, sizes
+        distinct = sorted({size for size, _ in sizes})
+        self.own = {size: as_symmetric(blocks.own, "own", size, f"{per} of an agent") for size in distinct}
+        self.cross = {size: as_symmetric(blocks.cross, "cross", size, f"{per} of an agent") for size in distinct}
+        self._coupled = bool(self.cross[distinct[0]].any())
+        if self._coupled and len(distinct) > 1:
+            raise InputError(f"needs agents of one size, but they have {distinct} {per}s.", "cross")
+        self._local = BlockDiagonal((self.own[size] - self.cross[size], count) for size, count in sizes)
+        self._cross = self.cross[distinct[0]] if self._coupled else np.zeros((0, 0))
+
+    def __call__(self, x: Array) -> Array:
+        return self.local(x) + self.between(self.pool(x))
+
+    def local(self, x: Array) -> Array:
+        return _dot(self._local(x), x)
+
+    def pool(self, x: Array) -> Array:
+        if not self._coupled:
+            return x[..., :0]
+        agents = x.reshape(*x.shape[:-1], -1, len(self._cross))
+        return np.ones(agents.shape[-2]) @ agents
+
+    def between(self, pooled: Array) -> Array:
+        return _dot(pooled @ self._cross, pooled)
+
+    def gather(self, pools: Sequence[tuple[Index, Array]]) -> Array:
+        return np.asarray(np.sum([pool for _, pool in pools], axis=0))
+
+    def dense(self) -> Array:
+        return self.of_means([(size, 1) for size, count in self._sizes for _ in range(count)])
+
+    def part(self, place: Index) -> Blocks:
+        return self.blocks
+
+    def of_means(self, classes: Sizes) -> Array:
+        """The weight on class means scaled by √N: [c = d](own − cross) + √(N_c N_d)·cross."""
+        matrix = BlockDiagonal((self.own[size] - self.cross[size], 1) for size, _ in classes).dense()
+        if self._coupled:
+            roots = np.sqrt([count for _, count in classes])
+            matrix += np.kron(np.outer(roots, roots), self._cross)
+        return matrix
+
+
+Weight = DenseWeight | BlockWeight
+
+
+def as_weight(value: ArrayLike | Blocks, key: str, sizes: Sizes, per: str, *, strict: bool) -> Weight:
+    """A checked weight: positive definite if `strict`, else semidefinite."""
+    if not isinstance(value, Blocks):
+        if as_array(value, key).ndim:
+            matrix = as_symmetric(value, key, sum(size * count for size, count in sizes), f"{per} of all agents")
+            require_definite(matrix, key, strict=strict)
+            return DenseWeight(matrix)
+        value = Blocks(value)
+    with under(key):
+        weight = BlockWeight(value, sizes, per)
+    others = sum(count for _, count in sizes) - 1
+    for size, own in weight.own.items():
+        # The whole matrix has the eigenvalues of these two: agents moving together, and moving apart.
+        require_definite(own + others * weight.cross[size], key, strict=strict)
+        if others:
+            require_definite(own - weight.cross[size], key, strict=strict)
+    return weight
+
+
+def with_links(Q: Weight, sizes: Sizes, links: Sequence[tuple[slice, slice, Array]]) -> DenseWeight:
+    require_dense(spans([size * count for size, count in sizes])[-1].stop, "links")
+    matrix = Q.dense().copy()
+    for a, b, weight in links:
+        matrix[a, a] += weight
+        matrix[b, b] += weight
+        matrix[a, b] -= weight
+        matrix[b, a] -= weight
+    return DenseWeight(matrix)
+
+
+def _dot(x: Array, y: Array) -> Array:
+    return np.asarray(np.einsum("...i,...i->...", x, y))
