@@ -1,0 +1,1 @@
+"""Everything that dplq reads from disk or writes to it."""

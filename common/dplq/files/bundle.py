@@ -1,0 +1,103 @@
+"""A bundle is one flat folder with all that one party needs, and nothing that it may not know."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Self
+
+from dplq.errors import InputError
+from dplq.files.disk import accessing, read_bytes, require_version
+
+if TYPE_CHECKING:
+    from dplq.scenario import Scenario
+
+VERSION = 1
+MANIFEST, AUTHORITY, CERTIFICATE, KEY = "bundle.json", "ca.crt", "tls.crt", "tls.key"
+
+Role = Literal["cloud", "site", "operator"]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """`host` and `port` are where to find the cloud, unless a flag says otherwise."""
+
+    role: Role
+    deployment: str
+    host: str
+    port: int
+    site: str = ""
+
+    @property
+    def identity(self) -> str:
+        """The common name of this party's certificate."""
+        return f"site:{self.site}" if self.role == "site" else self.role
+
+    def encoded(self) -> bytes:
+        return json.dumps({"version": VERSION, **asdict(self)}, indent=1).encode() + b"\n"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """PEM texts: the authority that is trusted, and this party's own certificate and key."""
+
+    authority: bytes
+    certificate: bytes
+    key: bytes
+
+    def __repr__(self) -> str:
+        return "<Credentials>"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: Path, *roles: Role) -> Self:
+        path = folder / MANIFEST
+        with accessing(path, "read"):
+            if not path.exists():
+                raise InputError(
+                    f"{folder} is not a bundle: it has no {MANIFEST}. `dplq deploy SCENARIO --out DIR` "
+                    "writes DIR/cloud, DIR/agents/SITE and DIR/operator."
+                )
+        data = read_bytes(path)
+        try:
+            fields = json.loads(data)
+            require_version(path, fields.pop("version"), VERSION)
+            manifest = Manifest(**fields)
+            if not all(isinstance(getattr(manifest, key), str) for key in ("deployment", "host", "site")):
+                raise TypeError("a name is not text")
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Copy the bundle again.") from None
+        if manifest.role not in roles:
+            raise InputError(f"{folder} is the bundle of the {manifest.role}; this command needs the {roles[0]}'s.")
+        return cls(folder, manifest)
+
+    def scenario(self) -> "Scenario":
+        from dplq.files.scenario_reader import read_scenario
+
+        return read_scenario(self.folder / "scenario.yaml", public=self.manifest.role == "cloud")
+
+    def credentials(self) -> Credentials:
+        """Checked here, since gRPC reports a bad key only as a failure to connect or to bind."""
+        import ssl
+
+        authority, certificate, key = (self.folder / name for name in (AUTHORITY, CERTIFICATE, KEY))
+        try:
+            credentials = Credentials(*map(read_bytes, (authority, certificate, key)))
+        except InputError as error:
+            raise InputError(f"{error} Mutual TLS needs this certificate or key; only --insecure does not.") from None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        try:
+            context.load_verify_locations(authority)
+            context.load_cert_chain(certificate, key, password="")
+        except ssl.SSLError as error:
+            raise InputError(
+                f"{self.folder}: {AUTHORITY} and {CERTIFICATE} must be PEM certificates, and {KEY} the "
+                f"certificate's own key, unencrypted ({error.reason or 'not PEM'})."
+            ) from None
+        return credentials

@@ -1,0 +1,133 @@
+"""Reading text whatever its encoding, and writing so that a crash leaves the old file or the new."""
+
+import codecs
+import logging
+import os
+import tempfile
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dplq import limits
+from dplq.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp850")
+
+
+@contextmanager
+def accessing(path: Path, verb: str) -> Iterator[None]:
+    """Turn an OSError into an InputError that names the path and, if permission lacks, its owner."""
+    try:
+        yield
+    except OSError as error:
+        message = f"Can't {verb} {path}: {error.strerror or error}."
+        if isinstance(error, PermissionError):
+            nearest = next(part for part in (path, *path.parents) if os.path.exists(part))  # noqa: PTH110
+            status = nearest.stat()
+            message += (
+                f" {nearest} belongs to user {status.st_uid} with mode {status.st_mode & 0o777:o}, "
+                f"and this process runs as user {os.getuid()}."
+            )
+        raise InputError(message) from None
+
+
+def check_size(path: Path, limit: int) -> None:
+    with accessing(path, "read"):
+        _within(path, path.stat().st_size, limit)
+
+
+def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
+    check_size(path, limit)
+    with accessing(path, "read"), path.open("rb") as file:
+        # A pipe or a device has no size to check beforehand.
+        data = file.read() if path.is_file() else file.read(limit + 1)
+    _within(path, len(data), limit)
+    return data
+
+
+def read_text(path: Path, limit: int, *, encoding: str | None = None, containing: str | None = None) -> str:
+    """Unicode in any usual form, or else a Windows code page.
+
+    A file does not say which code page it uses. A table's numbers are the same in all, so it takes the
+    one that spells the column name `containing`. Other files are read as Western European, with a warning.
+    """
+    data = read_bytes(path, limit)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
+    chosen = encoding or _unicode_form(data)
+    try:
+        text = data.decode(chosen)
+    except LookupError:
+        raise InputError(f"is {encoding!r}, which Python does not know.", "encoding") from None
+    except UnicodeDecodeError as error:
+        if encoding or chosen != "utf-8" or data.startswith(codecs.BOM_UTF8):
+            raise InputError(f"{path} is not valid {chosen} at byte {error.start}. Save it as UTF-8.") from None
+        if containing is None:
+            log.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
+        head, wanted = data[:65536], squeezed(containing or "")
+        page = next((p for p in _CODE_PAGES if wanted in squeezed(head.decode(p, "replace"))), "cp1252")
+        text = data.decode(page, "replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def squeezed(name: str) -> str:
+    """A name without regard to letter case, runs of spaces, or how its accents are composed."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
+
+
+def write_atomically(path: Path, data: bytes, *, private: bool = False, durable: bool = False) -> None:
+    """`private` keeps the file to its owner. `durable` returns only once it would outlast a power cut."""
+    with accessing(path, "write"):
+        handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+        try:
+            with os.fdopen(handle, "wb") as file:
+                os.fchmod(handle, 0o600 if private else 0o644)
+                file.write(data)
+                file.flush()
+                if durable:
+                    os.fsync(handle)
+            Path(temporary).replace(path)
+        except BaseException:
+            Path(temporary).unlink(missing_ok=True)
+            raise
+        if durable:
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+def make_folder(path: Path, *, private: bool = False) -> Path:
+    with accessing(path, "create"):
+        path.mkdir(mode=0o700 if private else 0o777, parents=True, exist_ok=True)
+    return path
+
+
+def require_version(path: Path, version: object, newest: int) -> None:
+    if version != newest:
+        raise InputError(f"{path} has format version {version}, and this dplq reads {newest}. Upgrade dplq.")
+
+
+def _within(path: Path, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // limits.MIB} MiB.")
+
+
+def _unicode_form(data: bytes) -> str:
+    for mark, form in _MARKS:
+        if data.startswith(mark):
+            return form
+    even, odd = data[:2048:2].count(0), data[1:2048:2].count(0)
+    return "utf-8" if even == odd else "utf-16-le" if odd > even else "utf-16-be"

@@ -1,0 +1,134 @@
+"""YAML 1.2 as plain values that remember their lines.
+
+The values are built from the parser's events, so that depth and alias expansion are bounded before any
+memory is taken, and no tag ever constructs an object.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML, events
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+
+from dplq import limits
+from dplq.errors import InputError, Key
+from dplq.files.disk import read_text
+
+_INTEGER = re.compile(r"[-+]?[0-9]{1,30}|0x[0-9a-fA-F]{1,30}")
+_FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_WORDS_FOR_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
+
+
+class _Mapping(dict[str, Any]):
+    lines: dict[str | int, int]
+
+
+class _Sequence(list[Any]):
+    lines: dict[str | int, int]
+
+
+class Document:
+    """Scalars under `text_keys` stay as written, so that `name: 010` is "010". `options` is exempt."""
+
+    def __init__(self, path: Path, text_keys: Collection[str]) -> None:
+        self._path, self._text_keys = path, text_keys
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = 0
+        text = read_text(path, limits.SCENARIO_BYTES)
+        try:
+            self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
+            found = [
+                (self._build(next(self._events), ()), event.start_mark.line + 1)
+                for event in self._events
+                if isinstance(event, events.DocumentStartEvent)
+            ]
+        except MarkedYAMLError as error:
+            tab = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+            raise self._error(error.problem_mark.line + 1, f"not valid YAML: {error.problem}.{tab}") from None
+        except (YAMLError, AssertionError) as error:
+            raise self._error(1, f"not valid YAML: {str(error).splitlines()[0]}.") from None
+        found = [document for document in found if document[0] is not None]
+        if len(found) > 1:
+            raise self._error(found[1][1], "a second YAML document starts here. Keep one to a file.")
+        self.root: Any = found[0][0] if found else None
+
+    def place(self, key: Key) -> str:
+        """`file:line` of the key, or of as much of it as the file has."""
+        value, line = self.root, 1
+        for part in key:
+            if part not in getattr(value, "lines", ()):
+                break
+            value, line = value[part], value.lines[part]
+        return f"{self._path}:{line}"
+
+    def _build(self, event: Any, key: Key) -> Any:
+        line, before = event.start_mark.line + 1, self._values
+        if len(key) > limits.YAML_DEPTH:
+            raise self._error(line, f"nested deeper than the limit of {limits.YAML_DEPTH}.")
+        if isinstance(event, events.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._error(line, f"*{event.anchor} has no complete &{event.anchor} before it.")
+            value, size = self._anchors[event.anchor]
+            self._count(size, line)
+            return value
+        self._count(1, line)
+        if (event.tag and not str(event.tag).startswith("tag:yaml.org,2002:")) or "python" in str(event.tag):
+            raise self._error(line, f"the tag {event.tag} is not supported.")
+        if isinstance(event, events.ScalarEvent):
+            value = self._scalar(event, key)
+        else:
+            value = self._sequence(key) if isinstance(event, events.SequenceStartEvent) else self._mapping(key)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _scalar(self, event: Any, key: Key) -> Any:
+        text: str = event.value
+        name = next((part for part in reversed(key) if isinstance(part, str)), "")
+        stays_text = text not in ("", "~", "null") and name in self._text_keys and "options" not in key[3:]
+        if event.style or stays_text or str(event.tag).endswith(":str"):
+            return text
+        if _INTEGER.fullmatch(text):
+            return int(text, 16 if "x" in text else 10)
+        if _FLOAT.fullmatch(text) or text.lower() in _WORDS_FOR_FLOATS:
+            return float(_WORDS_FOR_FLOATS.get(text.lower(), text))
+        return _WORDS.get(text.lower(), text)
+
+    def _sequence(self, key: Key) -> _Sequence:
+        items = _Sequence()
+        items.lines = {}
+        while not isinstance(event := next(self._events), events.SequenceEndEvent):
+            items.lines[len(items)] = event.start_mark.line + 1
+            items.append(self._build(event, (*key, len(items))))
+        return items
+
+    def _mapping(self, key: Key) -> _Mapping:
+        mapping = _Mapping()
+        mapping.lines = {}
+        while not isinstance(event := next(self._events), events.MappingEndEvent):
+            line = event.start_mark.line + 1
+            if not isinstance(event, events.ScalarEvent):
+                raise self._error(line, "a key must be plain text.")
+            name = event.value
+            if name in mapping:
+                raise self._error(line, f"{name} is given twice; it is also on line {mapping.lines[name]}.")
+            mapping[name], mapping.lines[name] = self._build(next(self._events), (*key, name)), line
+        defaults = mapping.pop("<<", [])
+        for source in defaults if isinstance(defaults, list) else [defaults]:
+            if not isinstance(source, _Mapping):
+                raise self._error(mapping.lines["<<"], "<< must be given a mapping, or a list of them.")
+            for name in source:
+                mapping.setdefault(name, source[name])
+                mapping.lines.setdefault(name, source.lines[name])
+        return mapping
+
+    def _count(self, values: int, line: int) -> None:
+        self._values += values
+        if self._values > limits.YAML_VALUES:
+            raise self._error(line, f"with its aliases expanded, past the limit of {limits.YAML_VALUES:,} values.")
+
+    def _error(self, line: int, problem: str) -> InputError:
+        return InputError(f"{self._path}:{line}: {problem}")

@@ -1,0 +1,167 @@
+"""The CSV records of a run. A row is one append, so a killed process leaves whole rows behind."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dplq.agent import Agent
+from dplq.arrays import Array, spans
+from dplq.errors import InputError, RunError
+from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
+from dplq.scenario import Scenario
+from dplq.simulation import Tick
+from dplq.sites import groups
+
+VERSION = 1
+MARKER, CLOUD = "records.json", "cloud.csv"
+
+
+class AgentRecords:
+    """`AGENT.csv` for each agent: tick, x_* where the plant is simulated, y_*, u_* and source."""
+
+    def __init__(self, folder: Path, agents: Sequence[Agent], first_tick: int = 0, *, simulated: bool) -> None:
+        _mark(folder)
+        each = [(name, agent) for agent in agents for name in agent.names]
+        self._logs = []
+        for name, agent in each:
+            model = agent.model
+            x = [f"x_{state}" for state in model.states] if simulated else []
+            columns = [*x, *(f"y_{y}" for y in model.outputs), *(f"u_{u}" for u in model.inputs)]
+            self._logs.append(log := _Log(folder / f"{name}.csv", ["tick", *columns, "source"]))
+            if log.last_tick >= first_tick:
+                raise InputError(f"{log.path} holds another run, up to tick {log.last_tick}. Choose a new --out.")
+        self._places = list(zip(*(spans([getattr(a.model, size) for _, a in each]) for size in "nqm"), strict=True))
+
+    def write(self, tick: int, x: Array | None, y: Array | None, u: Array, source: str) -> None:
+        """`y` is None on a tick without a release, and `x` for a real plant."""
+        states, inputs = [] if x is None else _texts(x), _texts(u)
+        outputs = [""] * self._places[-1][1].stop if y is None else _texts(y)
+        for log, (n, q, m) in zip(self._logs, self._places, strict=True):
+            log.append([str(tick), *states[n], *outputs[q], *inputs[m], source])
+
+
+class CloudRecords:
+    """`cloud.csv`: a row per tick, with each site's own tick and each agent's y, xhat, ref and u."""
+
+    def __init__(self, folder: Path, agents: Sequence[Agent], sites: Sequence[str]) -> None:
+        _mark(folder)
+        kinds = (("y", "outputs"), ("xhat", "states"), ("ref", "states"), ("u", "inputs"))
+        columns = [
+            f"{name}:{kind}_{label}"
+            for kind, labels in kinds
+            for agent in agents
+            for name in agent.names
+            for label in getattr(agent.model, labels)
+        ]
+        self._log = _Log(folder / CLOUD, ["tick", *(f"{site}:tick" for site in sites), *columns])
+        self.next_tick = self._log.last_tick + 1
+
+    def write(self, tick: int, site_ticks: Sequence[int | None], *values: Array) -> None:
+        """`values` are y (NaN where there was no report), x̂, the noisy references and u."""
+        if tick >= self.next_tick:  # a restarted cloud may work out its last tick again
+            own = ["" if own is None else str(own) for own in site_ticks]
+            self._log.append([str(tick), *own, *(t if t != "nan" else "" for t in _texts(np.concatenate(values)))])
+
+
+def simulation_recorder(folder: Path, scenario: Scenario) -> Callable[[Tick], None]:
+    """Writes a simulated run as a networked one would be written, real plants as their models."""
+    require_unused(folder)
+    names = list(dict.fromkeys(group.site or group.name for group in groups(scenario)))
+    agents, cloud = (
+        AgentRecords(folder, scenario.agents, simulated=True),
+        CloudRecords(folder, scenario.agents, names),
+    )
+
+    def record(tick: Tick) -> None:
+        agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud")
+        cloud.write(tick.tick, [tick.tick] * len(names), tick.output, tick.estimate, tick.noisy_reference, tick.input)
+
+    return record
+
+
+def require_unused(folder: Path) -> None:
+    if (folder / MARKER).exists() and any(folder.glob("*.csv")):
+        raise InputError(f"{folder} already holds the records of a run. Choose a new --out, or remove them.")
+
+
+def read_record(path: Path, wanted: str = "") -> dict[str, Array]:
+    """The columns whose names start with `wanted`, and every tick. `source` reads as 1 for fallback."""
+    _check_marker(path.parent)
+    words = {"": "nan", "cloud": "0", "fallback": "1"}
+    with accessing(path, "read"), path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        rows = csv.reader(line for line in file if line.endswith("\n") and line.strip())
+        try:
+            header = next(rows, [])
+            if header[:1] != ["tick"]:
+                raise ValueError("its header does not start with tick")
+            kept = [i for i, name in enumerate(header) if name.startswith(wanted) or name.endswith("tick")]
+            table = []
+            for row in rows:
+                if len(row) != len(header):
+                    raise ValueError(f"a row has {len(row)} cells, and the header {len(header)}")
+                table.append([float(words.get(row[i], row[i])) for i in kept])
+        except (ValueError, csv.Error) as error:
+            raise InputError(f"{path}:{rows.line_num}: not a record as dplq writes it: {error}.") from None
+    if not table:
+        raise InputError(f"{path} has no rows yet.")
+    return dict(zip((header[i] for i in kept), np.array(table).T, strict=True))
+
+
+class _Log:
+    """Opened anew for each row, so that a site of thousands of agents needs no descriptor for each."""
+
+    def __init__(self, path: Path, columns: list[str]) -> None:
+        self.path, self.last_tick = path, -1
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerow(columns)
+        header = text.getvalue().encode()
+        with accessing(path, "write"), path.open("a+b") as file:
+            size = file.tell()
+            file.seek(0)
+            start = file.read(len(header))
+            if not header.startswith(start):
+                raise InputError(f"{path} exists with other columns than this run's. Choose a new --out.")
+            file.write(header[len(start) :])
+            # A power cut or a full disk can tear the last row. No row is longer than this.
+            file.seek(max(len(header), size - 64 * len(columns)))
+            *rows, torn = file.read().split(b"\n")
+            file.truncate(file.tell() - len(torn))
+            if rows and not (tick := rows[-1].partition(b",")[0]).isdigit():
+                raise InputError(f"{path} does not end in a row of a record. Choose a new --out.")
+            self.last_tick = int(tick) if rows else -1
+
+    def append(self, cells: list[str]) -> None:
+        row = (",".join(cells) + "\n").encode()
+        try:
+            handle = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+            try:
+                while row:
+                    row = row[os.write(handle, row) :]
+            finally:
+                os.close(handle)
+        except OSError as error:
+            raise RunError(f"Can't write {self.path}: {error.strerror}.") from None
+
+
+def _texts(values: Array) -> list[str]:
+    return list(map(repr, values.tolist()))
+
+
+def _mark(folder: Path) -> None:
+    _check_marker(make_folder(folder))
+    write_atomically(folder / MARKER, json.dumps({"format": "dplq records", "version": VERSION}).encode())
+
+
+def _check_marker(folder: Path) -> None:
+    if (path := folder / MARKER).exists():
+        data = read_bytes(path)
+        try:
+            version = json.loads(data)["version"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is damaged: it should give the records' format version.") from None
+        require_version(path, version, VERSION)

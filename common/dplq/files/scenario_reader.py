@@ -1,0 +1,186 @@
+"""Builds a Scenario from a file, and gives every error its file and line."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dplq.agent import Agent, Device, Disturbance
+from dplq.arrays import as_array, as_vector
+from dplq.errors import InputError, under
+from dplq.files import schema
+from dplq.files.document import Document
+from dplq.files.matrices import read_matrix
+from dplq.files.series import read_series
+from dplq.model import Model
+from dplq.privacy import Budget, Privacy
+from dplq.scenario import Scenario
+from dplq.weights import Blocks, Link
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+_SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "R", "own", "cross", "weight"})
+
+
+def examples() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
+
+
+def read_scenario(source: str | PathLike[str], *, public: bool = False) -> Scenario:
+    """Read and design, so that every fault shows at once. `public` refuses `private` blocks."""
+    path = Path(source)
+    if str(source) in examples() and not path.is_file():
+        path = EXAMPLES / f"{source}.yaml"
+    elif not path.exists():
+        raise InputError(f"{path} is neither a file nor a bundled example ({', '.join(examples())}).")
+    document = Document(path, schema.TEXT_KEYS)
+    try:
+        scenario = _Builder(path).scenario(_checked(document.root, public))
+        _ = scenario.controller, [agent.steady for agent in scenario.agents]
+    except InputError as error:
+        error.place = document.place(error.key)
+        raise
+    return scenario
+
+
+def _checked(root: Any, public: bool) -> schema.ScenarioFile:
+    if not isinstance(root, dict):
+        raise InputError("a scenario is a mapping with the keys version, period, models, agents and cost.")
+    if isinstance(version := root.get("version"), int) and version != schema.VERSION:
+        raise InputError(f"is {version}, and this dplq reads version {schema.VERSION}.", "version")
+    file = schema.validated(schema.ScenarioFile, root)
+    for entry, agent in enumerate(file.agents):
+        if public and agent.private is not None:
+            problem = "must never reach the cloud. Give it the bundle that `dplq deploy` writes for it."
+            raise InputError(problem, "agents", entry, "private")
+    return file
+
+
+class _Builder:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def scenario(self, file: schema.ScenarioFile) -> Scenario:
+        if file.period <= 0:
+            raise InputError(f"must be above 0, not {file.period:g}.", "period")
+        models, agents, links = {}, [], []
+        for name, section in file.models.items():
+            with under("models", name):
+                models[name] = self._model(name, section, file.period)
+        for entry, agent in enumerate(file.agents):
+            with under("agents", entry):
+                if agent.model not in models:
+                    raise InputError(f"is {agent.model!r}, but the models are {', '.join(models)}.", "model")
+                agents.append(self._agent(agent, models[agent.model]))
+        with under("cost"):
+            Q, R = self._weight(file.cost, "Q"), self._weight(file.cost, "R")
+            for number, link in enumerate(file.cost.links):
+                with under("links", number):
+                    links.append(Link((link.between[0], link.between[1]), self._values(link, "weight")))
+        return Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
+
+    def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
+        options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise")}
+        options |= section.model_dump(include={"states", "units"}, exclude_none=True)
+        with under("input_limits"):
+            options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
+        if section.lfc:
+            for key in sorted(section.model_fields_set & {"A", "B", "E", "continuous"}):
+                raise InputError("can't stand beside lfc, which sets the dynamics.", key)
+            return Model.lfc(**section.lfc.model_dump(), period=period, name=name, **options)
+        A, B, E = (self._values(section, key) for key in "ABE")
+        if A is None or B is None:
+            raise InputError("is missing. Give A and B, or lfc.", "A" if A is None else "B")
+        return Model(A, B, E=E, continuous=section.continuous, period=period, name=name, **options)
+
+    def _agent(self, section: schema.AgentSection, model: Model) -> Agent:
+        budgets = []
+        for kind in ("trajectory", "reference"):
+            with under("privacy", kind):
+                budget = getattr(section.privacy, kind)
+                budgets.append(Budget(budget.epsilon, budget.delta, self._values(budget, "adjacency")))
+        private = section.private or schema.PrivateSection()
+        with under("private"):
+            secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
+        with under("private", "disturbance"):
+            secrets["disturbance"] = private.disturbance and self._disturbance(private.disturbance)
+        with under("private", "plant"):
+            secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
+        privacy = Privacy(budgets[0], budgets[1], section.privacy.calibration)
+        estimate = self._values(section, "initial_estimate")
+        return Agent(
+            section.name, model, privacy, count=section.count, site=section.site, initial_estimate=estimate, **secrets
+        )
+
+    def _disturbance(self, section: schema.DisturbanceSection) -> Disturbance:
+        if (section.file is None) == (section.values is None):
+            raise InputError("give either file and column, or values.")
+        if section.file is None:
+            values = np.atleast_1d(as_array(self._values(section, "values"), "values"))
+        elif isinstance(section.column, str | int | None) and not isinstance(section.column, bool):
+            values = read_series(self._beside(section.file), section.column, section)
+        else:
+            raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
+        offset = values[0] if section.offset is None else section.offset
+        return Disturbance((values - offset) * section.scale, section.sample_period)
+
+    def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
+        if (section.modbus is None) == (section.python is None):
+            raise InputError("give either modbus or python, or write `plant: simulation`.")
+        settings = section.model_dump(exclude={"safe_input"}, exclude_defaults=True)
+        if section.modbus:
+            with under("modbus"):
+                _check_registers(section.modbus.outputs, "outputs", count * model.q)
+                _check_registers(section.modbus.inputs, "inputs", count * model.m)
+        else:
+            module, _, name = str(section.python).rpartition(":")
+            if not module or not name.isidentifier():
+                raise InputError(f"must be FILE.py:CLASS or MODULE:CLASS, not {section.python!r}.", "python")
+            if module.endswith(".py"):
+                if not self._beside(module).is_file():
+                    raise InputError(f"names {self._beside(module)}, which is not a file.", "python")
+                settings["python"] = f"{self._beside(module).absolute()}:{name}"
+        given = self._values(section, "safe_input")
+        safe = as_vector(0 if given is None else given, "safe_input", model.m, "input")
+        within = safe.clip(model.input_min, model.input_max)
+        if given is not None and (within != safe).any():
+            raise InputError("lies outside the model's input_limits.", "safe_input")
+        return Device(settings, within)
+
+    def _weight(self, cost: schema.CostSection, key: str) -> Any:
+        value = getattr(cost, key)
+        if not isinstance(value, dict) or "file" in value:
+            return self._values(cost, key)
+        with under(key):
+            blocks = schema.validated(schema.BlocksSection, value)
+            return Blocks(self._values(blocks, "own"), self._values(blocks, "cross"))
+
+    def _values(self, section: schema.Section, key: str) -> Any:
+        """The numbers under `key`, as written there or in the file that it names."""
+        value = getattr(section, key)
+        if not isinstance(value, dict):
+            return value
+        with under(key):
+            source = schema.validated(schema.MatrixFile, value)
+            matrix = read_matrix(self._beside(source.file), source, square=key in _SQUARE)
+        # MATLAB and CSV have no flat lists: there, a number is 1×1, and a diagonal is a row or a column.
+        return matrix if key in ("A", "B", "C", "E") and matrix.size > 1 else matrix.squeeze()
+
+    def _beside(self, name: str) -> Path:
+        path = self._path.parent / name
+        return path if path.exists() else self._path.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def _check_registers(registers: list[schema.Register], key: str, wanted: int) -> None:
+    if len(registers) != wanted:
+        raise InputError(f"lists {len(registers)} registers, but the model has {wanted} {key}.", key)
+    taken: set[tuple[str, int]] = set()
+    for number, register in enumerate(registers):
+        words = {(register.table, register.address + word) for word in range(register.words)}
+        if words & taken or register.address + register.words > 65536:
+            raise InputError("overlaps another or the table's end: a 32-bit value takes two.", key, number, "address")
+        if register.scale == 0:
+            raise InputError("must not be 0.", key, number, "scale")
+        if key == "inputs" and register.table == "input":
+            raise InputError("must be holding: Modbus input registers can't be written.", key, number, "table")
+        taken |= words

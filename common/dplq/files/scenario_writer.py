@@ -1,0 +1,103 @@
+"""Writes a Scenario as files that read back to the same bits."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from ruamel.yaml import YAML
+
+from dplq.agent import Agent
+from dplq.files.disk import read_bytes
+from dplq.files.schema import VERSION
+from dplq.model import Model
+from dplq.scenario import Scenario
+from dplq.weights import DenseWeight, Weight
+
+_INLINE_VALUES = 64
+
+
+def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
+    """`scenario.yaml` and the files that it names. Models are written in discrete time."""
+    writer = _Writer()
+    models = {agent.model.name: agent.model for agent in scenario.agents}
+    document = {
+        "version": VERSION,
+        "period": scenario.period,
+        "models": {name: writer.model(model) for name, model in models.items()},
+        "agents": [writer.agent(agent, private) for agent in scenario.agents],
+        "cost": {"Q": writer.weight(scenario.Q), "R": writer.weight(scenario.R)},
+    }
+    return writer.files | {"scenario.yaml": to_yaml(document).encode()}
+
+
+def to_yaml(*documents: Any) -> str:
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.representer.ignore_aliases = lambda data: True
+    yaml.width = 120
+    yaml.dump_all(documents, text)
+    return text.getvalue()
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+
+    def model(self, model: Model) -> dict[str, Any]:
+        section = {key: self._values(getattr(model, key)) for key in ("A", "B", "C", "E", "W", "measurement_noise")}
+        section |= {"states": list(model.states), "units": list(model.units)}
+        if model.limited:
+            section["input_limits"] = {"min": model.input_min.tolist(), "max": model.input_max.tolist()}
+        return section
+
+    def agent(self, agent: Agent, private: bool) -> dict[str, Any]:
+        privacy: dict[str, Any] = {"calibration": agent.privacy.calibration}
+        for kind, budget in (("trajectory", agent.privacy.trajectory), ("reference", agent.privacy.reference)):
+            privacy[kind] = {
+                "epsilon": budget.epsilon,
+                "delta": budget.delta,
+                "adjacency": self._values(budget.adjacency),
+            }
+        section = {
+            "name": agent.name,
+            "model": agent.model.name,
+            "count": agent.count if agent.numbered else None,
+            "site": agent.site,
+            "initial_estimate": self._values(agent.initial_estimate),
+            "privacy": privacy,
+            "private": self._private(agent) if private else None,
+        }
+        return {key: value for key, value in section.items() if value is not None}
+
+    def weight(self, weight: Weight) -> Any:
+        if isinstance(weight, DenseWeight):
+            return self._values(weight.matrix)
+        return {"own": self._values(weight.blocks.own), "cross": self._values(weight.blocks.cross)}
+
+    def _private(self, agent: Agent) -> dict[str, Any]:
+        section = {"reference": self._values(agent.reference), "initial_state": self._values(agent.initial_state)}
+        if series := agent.disturbance:
+            values = self._values(series.values)
+            section["disturbance"] = {"values": values, "sample_period": series.sample_period, "offset": 0}
+        if agent.device:
+            section["plant"] = plant = agent.device.settings | {"safe_input": agent.device.safe_input.tolist()}
+            module, _, name = plant.get("python", "").rpartition(":")
+            if module.endswith(".py"):
+                plant["python"] = f"{self._file('plant', '.py', read_bytes(Path(module)))}:{name}"
+        return section
+
+    def _values(self, values: ArrayLike) -> Any:
+        array = np.asarray(values, dtype=np.float64)
+        if array.size <= _INLINE_VALUES:
+            return array.tolist()
+        data = io.BytesIO()
+        np.save(data, array)
+        return {"file": self._file("values", ".npy", data.getvalue())}
+
+    def _file(self, stem: str, suffix: str, data: bytes) -> str:
+        same = (name for name, known in self.files.items() if known == data)
+        name = next(same, f"{stem}-{len(self.files) + 1}{suffix}")
+        self.files[name] = data
+        return name

@@ -1,0 +1,213 @@
+"""The keys of a scenario file. Shapes and ranges are checked by the classes that the values go to."""
+
+import difflib
+import math
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from dplq.errors import InputError
+
+VERSION = 1
+TEXT_KEYS = frozenset({"name", "model", "site", "file", "states", "units", "between", "host", "encoding"})
+
+_NUMBERS = {"type": "array", "items": {"type": "number"}}
+_ARRAY: list[Any] = [
+    {"type": "number"},
+    _NUMBERS,
+    {"type": "array", "items": _NUMBERS},
+    {"type": "object", "required": ["file"]},
+]
+_BLOCKS = {
+    "type": "object",
+    "required": ["own"],
+    "properties": {"own": {"anyOf": _ARRAY}, "cross": {"anyOf": _ARRAY}},
+    "additionalProperties": False,
+}
+
+Values = Annotated[Any, WithJsonSchema({"anyOf": _ARRAY})]
+Weight = Annotated[Any, WithJsonSchema({"anyOf": [*_ARRAY, _BLOCKS]})]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Whole = Annotated[int, Field(strict=True)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class TextFormat(Section):
+    delimiter: Literal[",", ";", "\t", " ", "|"] | None = Field(None, description="Detected if left out.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Detected if left out.")
+    encoding: str | None = Field(None, description="Detected if left out.")
+
+
+class MatrixFile(TextFormat):
+    file: str
+    name: str | None = None
+
+
+class BlocksSection(Section):
+    own: Values
+    cross: Values = 0
+
+
+class Lfc(Section):
+    """A power area under load frequency control."""
+
+    inertia: Number
+    damping: Number
+    turbine_time: Number
+    governor_time: Number
+    droop: Number
+    bias: Number
+
+
+class Limits(Section):
+    min: Values = Field(default_factory=lambda: -math.inf)
+    max: Values = Field(default_factory=lambda: math.inf)
+
+
+class ModelSection(Section):
+    """x(k+1) = A x + B u + E d + w, and y = C x. Give either lfc, or A and B."""
+
+    lfc: Lfc | None = None
+    A: Values = None
+    B: Values = None
+    E: Values = Field(None, description="Where a disturbance enters.")
+    continuous: bool = Field(False, strict=True, description="Discretise A, B and E by zero-order hold.")
+    W: Values = Field(description="The covariance of the process noise, per tick.")
+    C: Values = 1
+    measurement_noise: Values = Field(0, description="The covariance of the sensors' noise.")
+    states: list[str] | None = Field(None, description="A name for each state.")
+    units: list[str] | None = Field(None, description="A unit for each state, for plots.")
+    input_limits: Limits = Field(default_factory=Limits)
+
+
+class BudgetSection(Section):
+    epsilon: Number = Field(description="Above 0. Smaller is more private.")
+    delta: Number = Field(description="Above 0 and below 0.5.")
+    adjacency: Values = Field(description="The size of difference to hide: a number, or one per state.")
+
+
+class PrivacySection(Section):
+    trajectory: BudgetSection
+    reference: BudgetSection
+    calibration: Literal["analytic", "kappa"] = "analytic"
+
+
+class DisturbanceSection(TextFormat):
+    """d = (value − offset)·scale. Give either file and column, or values."""
+
+    file: str | None = None
+    column: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = None
+    values: Values = None
+    sample_period: Number = Field(description="Seconds between samples.")
+    scale: Number = 1
+    offset: Number | None = Field(None, description="By default the first value.")
+
+
+class Register(Section):
+    """value = (register − offset)·scale"""
+
+    address: Whole = Field(ge=0, le=65535, description="As on the wire, from 0: register 40001 is 0.")
+    type: Literal["int16", "uint16", "int32", "float32"]
+    table: Literal["holding", "input"] = "holding"
+    word_order: Literal["big", "little"] = "big"
+    scale: Number = 1
+    offset: Number = 0
+
+    @property
+    def words(self) -> int:
+        return 2 if self.type.endswith("32") else 1
+
+
+class Modbus(Section):
+    host: str
+    port: Whole = Field(502, ge=1, le=65535)
+    unit: Whole = Field(1, ge=0, le=255)
+    outputs: list[Register] = Field(description="Where to read y: one per output.")
+    inputs: list[Register] = Field(description="Where to write u: one per input.")
+
+
+class PlantSection(Section):
+    """A real plant. Give either modbus or python."""
+
+    modbus: Modbus | None = None
+    python: str | None = Field(None, description="FILE.py:CLASS or MODULE:CLASS.")
+    options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments for the class.")
+    safe_input: Values = Field(None, description="Applied on exit. By default 0, or the limit nearest to it.")
+
+
+class PrivateSection(Section):
+    """What only the agent's owner knows."""
+
+    reference: Values = 0
+    initial_state: Values = 0
+    disturbance: DisturbanceSection | None = None
+    plant: Annotated[
+        PlantSection | None,
+        BeforeValidator(
+            lambda plant: None if plant == "simulation" else plant,
+            json_schema_input_type=PlantSection | Literal["simulation"],
+        ),
+    ] = None
+
+
+class AgentSection(Section):
+    name: str
+    model: str
+    privacy: PrivacySection
+    count: Whole | None = Field(None, description="That many agents, named NAME-1, NAME-2, …")
+    site: str | None = Field(None, description="Agents of one site share a process and a stream.")
+    initial_estimate: Values = 0
+    private: PrivateSection | None = None
+
+
+class LinkSection(Section):
+    between: list[str] = Field(min_length=2, max_length=2)
+    weight: Values
+
+
+class CostSection(Section):
+    Q: Weight = Field(description="The weight on states less their references.")
+    R: Weight = Field(description="The weight on inputs.")
+    links: list[LinkSection] = Field(default_factory=list)
+
+
+class ScenarioFile(Section):
+    """A dplq scenario."""
+
+    version: Annotated[Whole, WithJsonSchema({"const": VERSION})]
+    period: Number = Field(description="Seconds per tick.")
+    models: dict[str, ModelSection]
+    agents: list[AgentSection]
+    cost: CostSection
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validated(section: type[S], value: Any) -> S:
+    """The section, or an InputError about its first fault. A misspelt key comes before a missing one."""
+    try:
+        return section.model_validate(value)
+    except ValidationError as failure:
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    found = "empty" if error["input"] is None else repr(error["input"])[:60]
+    if error["type"] == "extra_forbidden":
+        known = {name for kind in _sections(Section) for name in kind.model_fields} - {error["loc"][-1]}
+        close = difflib.get_close_matches(str(error["loc"][-1]).lower(), sorted(known), n=1)
+        problem = "is not a known key here." + (f" Did you mean {close[0]}?" if close else "")
+    elif error["type"] == "missing":
+        problem = "is missing."
+    elif error["type"] in ("model_type", "dict_type"):
+        problem = f"must be a mapping of keys to values, but is {found}."
+    elif error["msg"].startswith("Input should"):
+        problem = f"{error['msg'].replace('Input should', 'must').replace('valid ', '')}, but is {found}."
+    else:
+        problem = f"is wrong: {error['msg']}."
+    raise InputError(problem, *error["loc"])
+
+
+def _sections(base: type[Section]) -> list[type[Section]]:
+    return [found for kind in base.__subclasses__() for found in (kind, *_sections(kind))]
