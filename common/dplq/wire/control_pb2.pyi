@@ -1,0 +1,163 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Clock(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    CLOCK_UNSPECIFIED: _ClassVar[Clock]
+    CLOCK_LOCKSTEP: _ClassVar[Clock]
+    CLOCK_REALTIME: _ClassVar[Clock]
+CLOCK_UNSPECIFIED: Clock
+CLOCK_LOCKSTEP: Clock
+CLOCK_REALTIME: Clock
+
+class SiteMessage(_message.Message):
+    __slots__ = ("join", "report")
+    JOIN_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    join: Join
+    report: Report
+    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ...) -> None: ...
+
+class CloudMessage(_message.Message):
+    __slots__ = ("welcome", "poll", "inputs")
+    WELCOME_FIELD_NUMBER: _ClassVar[int]
+    POLL_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    welcome: Welcome
+    poll: Poll
+    inputs: Inputs
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ...) -> None: ...
+
+class Join(_message.Message):
+    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate")
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    PERIOD_FIELD_NUMBER: _ClassVar[int]
+    REALTIME_ONLY_FIELD_NUMBER: _ClassVar[int]
+    NOISY_REFERENCE_FIELD_NUMBER: _ClassVar[int]
+    TICK_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    site: str
+    groups: _containers.RepeatedCompositeFieldContainer[Group]
+    period: float
+    realtime_only: bool
+    noisy_reference: bytes
+    tick: int
+    estimate: bytes
+    position: Position
+    previous_estimate: bytes
+    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ...) -> None: ...
+
+class Group(_message.Message):
+    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    MODEL_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    NOISE_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    EPSILON_FIELD_NUMBER: _ClassVar[int]
+    DELTA_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    count: int
+    model_digest: bytes
+    noise_covariance: bytes
+    epsilon: float
+    delta: float
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ...) -> None: ...
+
+class Position(_message.Message):
+    __slots__ = ("round", "first_round")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    first_round: int
+    def __init__(self, round: _Optional[int] = ..., first_round: _Optional[int] = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("clock",)
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    clock: Clock
+    def __init__(self, clock: _Optional[_Union[Clock, str]] = ...) -> None: ...
+
+class Poll(_message.Message):
+    __slots__ = ("round",)
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    def __init__(self, round: _Optional[int] = ...) -> None: ...
+
+class Report(_message.Message):
+    __slots__ = ("tick", "round", "noisy_output", "applied_input", "estimate")
+    TICK_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    NOISY_OUTPUT_FIELD_NUMBER: _ClassVar[int]
+    APPLIED_INPUT_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    tick: int
+    round: int
+    noisy_output: bytes
+    applied_input: bytes
+    estimate: bytes
+    def __init__(self, tick: _Optional[int] = ..., round: _Optional[int] = ..., noisy_output: _Optional[bytes] = ..., applied_input: _Optional[bytes] = ..., estimate: _Optional[bytes] = ...) -> None: ...
+
+class Inputs(_message.Message):
+    __slots__ = ("tick", "inputs", "position", "last")
+    TICK_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
+    tick: int
+    inputs: bytes
+    position: Position
+    last: bool
+    def __init__(self, tick: _Optional[int] = ..., inputs: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., last: _Optional[bool] = ...) -> None: ...
+
+class StatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class StatusReply(_message.Message):
+    __slots__ = ("clock", "period", "ticking", "round", "sites")
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    PERIOD_FIELD_NUMBER: _ClassVar[int]
+    TICKING_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    clock: Clock
+    period: float
+    ticking: bool
+    round: int
+    sites: _containers.RepeatedCompositeFieldContainer[SiteStatus]
+    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ...) -> None: ...
+
+class SiteStatus(_message.Message):
+    __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    CONNECTED_FIELD_NUMBER: _ClassVar[int]
+    CONTROLLED_FIELD_NUMBER: _ClassVar[int]
+    TICK_FIELD_NUMBER: _ClassVar[int]
+    LATENESS_FIELD_NUMBER: _ClassVar[int]
+    MISSED_FIELD_NUMBER: _ClassVar[int]
+    EPSILON_FIELD_NUMBER: _ClassVar[int]
+    DELTA_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    agents: int
+    connected: bool
+    controlled: bool
+    tick: int
+    lateness: float
+    missed: int
+    epsilon: float
+    delta: float
+    address: str
+    reference_digest: str
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ...) -> None: ...
