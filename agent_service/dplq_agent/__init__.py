@@ -1,0 +1,5 @@
+"""The trusted side. `Plant` is its public interface; `dplq agent` runs the rest."""
+
+from dplq_agent.plant import Plant
+
+__all__ = ["Plant"]

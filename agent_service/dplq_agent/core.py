@@ -1,0 +1,153 @@
+"""A site's side of Algorithm 1, as a state machine without I/O.
+
+A tick is `release`, perhaps `report` and `accept`, and then `finish`. Whatever the cloud does:
+
+- a tick is noised at most once, and only after it has been reserved;
+- every message is built from Released values alone;
+- the input applied is a function of Released values, and lies within the input limits.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dplq import limits
+from dplq.agent import InputLimits
+from dplq.arrays import Released, Secret
+from dplq.errors import PeerError, RunError
+from dplq.scenario import Scenario
+from dplq.wire import control_pb2 as wire
+from dplq.wire.values import pack, saturated, unpack
+from dplq_agent.release import Mechanism
+
+_RESERVED_SECONDS = 5
+_RESERVED_TICKS = 1024
+
+Checkpoint = Callable[[int, int, Released], None]
+"""Durably saves a tick, the first tick that is not reserved, and the prior estimate of the former."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """A finished tick. `noisy_output` is None if the plant gave no reading."""
+
+    tick: int
+    noisy_output: Released | None
+    estimate: Released
+    u: Released
+    fallback: bool
+
+
+class SiteCore:
+    """`scenario` is the site's own part, so its controller is the local law."""
+
+    def __init__(
+        self,
+        name: str,
+        scenario: Scenario,
+        mechanism: Mechanism,
+        noisy_reference: Released,
+        tick: int,
+        prior: Released,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
+        self.realtime_only = self.realtime = any(agent.device for agent in scenario.agents)
+        self._mechanism, self._noisy_reference = mechanism, noisy_reference
+        self._checkpoint, self._reserved = checkpoint, tick
+        self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents)
+        self._feedforward = scenario.controller.feedforward(noisy_reference)
+        # This tick
+        self._noisy_output: Released | None = None
+        self._offer: tuple[Released, wire.Position] | None = None
+        # The tick before: its estimate if the cloud's inputs were applied, and those if they were clipped.
+        self._answered: Released | None = None
+        self._clipped: Released | None = None
+        self._position: wire.Position | None = None
+
+    @property
+    def released(self) -> bool:
+        return self._noisy_output is not None
+
+    def join(self) -> wire.SiteMessage:
+        self._offer = None  # the cloud that made it may be gone, and its successor must not be surprised
+        groups = [
+            wire.Group(
+                name=agent.name,
+                count=agent.count,
+                model_digest=agent.model.digest(),
+                noise_covariance=pack(Released(agent.output_noise.covariance)),
+                epsilon=agent.privacy.trajectory.epsilon,
+                delta=agent.privacy.trajectory.delta,
+            )
+            for agent in self.scenario.agents
+        ]
+        join = wire.Join(
+            site=self.name,
+            groups=groups,
+            period=self.scenario.period,
+            realtime_only=self.realtime_only,
+            noisy_reference=pack(self._noisy_reference),
+            tick=self.tick,
+            estimate=pack(saturated(self.prior)),
+            position=self._position,
+            previous_estimate=None if self._answered is None else pack(saturated(self._answered)),
+        )
+        return wire.SiteMessage(join=join)
+
+    def reserve(self) -> None:
+        """Put the coming ticks on disk, if this one is not yet."""
+        if self.tick >= self._reserved:
+            block = math.ceil(_RESERVED_SECONDS / self.scenario.period) if self.realtime else _RESERVED_TICKS
+            until = self.tick + min(block, _RESERVED_TICKS)
+            if until * max(agent.model.q for agent in self.scenario.agents) > limits.HORIZON:
+                raise RunError("This site has released the 2⁴⁰ samples that its noise is calibrated for.")
+            self._checkpoint(self.tick, until, self.prior)
+            self._reserved = until
+
+    def release(self, y: Secret) -> None:
+        """Noise this tick's output, unless that has been done."""
+        if self._noisy_output is None:
+            self.reserve()
+            self._noisy_output = self._mechanism.release(y)
+
+    def report(self, poll: int = 0) -> wire.SiteMessage:
+        assert self._noisy_output is not None
+        message = wire.SiteMessage()
+        report = message.report
+        report.tick, report.round, report.noisy_output = self.tick, poll, pack(self._noisy_output)
+        if self._answered is None:
+            report.estimate = pack(self.prior)
+        elif self._clipped is not None:
+            report.applied_input = pack(self._clipped)
+        return message
+
+    def accept(self, inputs: wire.Inputs) -> bool:
+        """Whether these inputs will be applied. Those for an earlier tick came too late."""
+        if inputs.tick < self.tick:
+            return False
+        if inputs.tick > self.tick or self._noisy_output is None:
+            raise PeerError(f"inputs came for tick {inputs.tick}, which has not been reported")
+        self._offer = unpack(inputs.inputs, self.scenario.m, "the input"), inputs.position
+        return True
+
+    def finish(self) -> Step:
+        """End the tick with the cloud's inputs if they came, and with the local law if not."""
+        y = self._noisy_output
+        estimate = self.prior if y is None else self._filter.correct(self.prior, y)
+        if self._offer is None:
+            u = self._clip(saturated(self.scenario.controller.inputs(estimate, self._feedforward)))
+            self.prior = saturated(self._filter.predict(estimate, u))  # it goes into the next report
+            self._answered = None
+        else:
+            sent, self._position = self._offer
+            u = self._clip(sent)
+            self.prior = self._filter.predict(estimate, u)
+            self._answered, self._clipped = estimate, None if u is sent or (u == sent).all() else u
+        step = Step(self.tick, y, estimate, u, fallback=self._offer is None)
+        self.tick, self._noisy_output, self._offer = self.tick + 1, None, None
+        return step
+
+    def close(self) -> None:
+        """Hand back the ticks that were reserved and not released. No tick may follow."""
+        self._checkpoint(self.tick, self.tick + self.released, self.prior)

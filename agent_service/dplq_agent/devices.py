@@ -1,0 +1,160 @@
+"""Keeps real plants at arm's length: one that fails or hangs costs a tick, and is then reconnected."""
+
+import asyncio
+import contextlib
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from dplq.agent import Agent, Device
+from dplq.arrays import Array, Secret, spans
+from dplq_agent.plant import Plant, plant_factory
+
+log = logging.getLogger(__name__)
+
+_SHARE_OF_PERIOD = 0.4
+_SECONDS_TO_CONNECT = 10.0
+_SECONDS_TO_CLOSE = 1.0
+_MOST_HUNG = 32
+
+
+class Devices:
+    """All the real plants of a site, worked side by side."""
+
+    def __init__(self, agents: Sequence[Agent], period: float) -> None:
+        self._each = [_Guard(agent, agent.device, period) for agent in agents if agent.device]
+        self._inputs = spans([agent.count * agent.model.m for agent in agents])
+
+    async def measure(self) -> Secret | None:
+        readings = await asyncio.gather(*(guard.measure() for guard in self._each))
+        found = [reading for reading in readings if reading is not None]
+        return Secret(np.concatenate(found)) if len(found) == len(readings) else None
+
+    async def apply(self, u: Array) -> None:
+        await asyncio.gather(*(guard.apply(u[place]) for guard, place in zip(self._each, self._inputs, strict=True)))
+
+    async def close(self) -> None:
+        await asyncio.gather(*(guard.close() for guard in self._each))
+
+
+class _Guard:
+    def __init__(self, agent: Agent, device: Device, period: float) -> None:
+        self._name, self._size = agent.name, agent.count * agent.model.q
+        self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
+        self._factory = plant_factory(device.settings)
+        self._worker = _Worker(self._factory)
+        self._hung: list[_Worker] = []
+        self._failing: set[str] = set()
+
+    async def measure(self) -> Array | None:
+        reading: Array | None = await self._call("measure", self._read, self._allowed)
+        if reading is not None and not np.isfinite(reading).all():
+            self._note("read a finite value", "it gave NaN or infinity, so nothing is released")
+            return None
+        if reading is not None:
+            self._note("read a finite value", None)
+        return reading
+
+    async def apply(self, u: Array) -> None:
+        await self._call("apply its input", lambda plant: plant.apply(u.copy()), self._allowed)
+
+    async def close(self) -> None:
+        def leave(plant: Plant) -> None:
+            plant.apply(self._safe_input)
+            plant.close()
+
+        if self._worker.busy:  # usually just the call that the signal interrupted
+            await asyncio.wait([asyncio.wrap_future(self._worker.job)], timeout=_SECONDS_TO_CLOSE / 4)
+        if self._worker.busy:
+            self._worker = _Worker(self._factory, self._worker)
+        await self._call("take its safe input", leave, _SECONDS_TO_CLOSE)
+
+    def _read(self, plant: Plant) -> Array:
+        reading = np.array(plant.measure(), dtype=np.float64).reshape(-1)
+        if len(reading) != self._size:
+            raise ValueError(f"measure() returned {len(reading)} values, and the model has {self._size} outputs")
+        return reading
+
+    async def _call(self, what: str, action: Callable[[Plant], Any], seconds: float) -> Any:
+        if self._worker.busy:
+            self._hung = [worker for worker in self._hung if worker.busy]
+            if self._worker.connecting or len(self._hung) >= _MOST_HUNG:
+                return None
+            self._hung.append(self._worker)
+            self._worker = _Worker(self._factory, self._worker)
+        job = asyncio.wrap_future(self._worker.submit(action, seconds))
+        await asyncio.wait([job], timeout=seconds)
+        result, problem = job.result() if job.done() else (None, f"no answer within {seconds:g} s")
+        self._note(what, problem)
+        return result
+
+    def _note(self, what: str, problem: str | None) -> None:
+        """Logs the start and the end of an outage, not each tick of it."""
+        if problem and what not in self._failing:
+            log.warning("The plant of %s could not %s: %s.", self._name, what, problem)
+            self._failing.add(what)
+        elif not problem and what in self._failing:
+            log.info("The plant of %s can %s again.", self._name, what)
+            self._failing.remove(what)
+
+
+class _Worker:
+    """A thread with one instance of the plant. It is a daemon, so that a hung call can't block the exit."""
+
+    def __init__(self, factory: Callable[[], Plant], replaces: "_Worker | None" = None) -> None:
+        self._factory = factory
+        self._plant: Plant | None = None
+        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._submitted = 0.0
+        self.job: Future[tuple[Any, str | None]] = Future()
+        self.job.set_result((None, None))
+        if replaces:
+            replaces._jobs.put(replaces._drop)
+            replaces._jobs.put(None)
+            if replaces._plant:  # closing is what frees most hung calls, and a port for the next instance
+                self._jobs.put(replaces._drop)
+        threading.Thread(target=self._work, daemon=True).start()
+
+    @property
+    def busy(self) -> bool:
+        return not self.job.done()
+
+    @property
+    def connecting(self) -> bool:
+        return self._plant is None and time.monotonic() < self._submitted + _SECONDS_TO_CONNECT
+
+    def submit(self, action: Callable[[Plant], Any], seconds: float) -> Future[tuple[Any, str | None]]:
+        """The future gets the action's result and None, or None and what went wrong."""
+        job: Future[tuple[Any, str | None]] = Future()
+        job.set_running_or_notify_cancel()
+        self.job, self._submitted = job, time.monotonic()
+        deadline = self._submitted + seconds
+
+        def run() -> None:
+            try:
+                if self._plant is None:
+                    self._plant = self._factory()
+                stale = time.monotonic() > deadline  # an input must not land after its tick
+                job.set_result((None, "it was slow to connect") if stale else (action(self._plant), None))
+            except Exception as error:
+                self._drop()
+                job.set_result((None, f"{type(error).__name__}: {error}"))
+
+        self._jobs.put(run)
+        return job
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            job()
+
+    def _drop(self) -> None:
+        plant, self._plant = self._plant, None
+        if plant is not None:
+            with contextlib.suppress(Exception):
+                plant.close()

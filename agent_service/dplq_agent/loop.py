@@ -1,0 +1,154 @@
+"""Drives a site's core over one stream after another, in lockstep or in real time."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Callable
+
+import grpc
+
+from dplq.arrays import Secret
+from dplq.errors import PeerError
+from dplq.wire import control_pb2 as wire
+from dplq_agent.core import Step
+from dplq_agent.devices import Devices
+from dplq_agent.pacer import Pacer
+from dplq_agent.startup import Started
+
+_PATIENCE = 0.8
+"""The share of a period, from the start of a tick, in which the cloud's inputs must come."""
+
+Stream = grpc.aio.StreamStreamCall
+Observer = Callable[[Step, Secret | None], None]
+"""Is told each finished tick, and a simulated plant's state at its start."""
+
+
+class SiteLoop:
+    """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream."""
+
+    def __init__(self, site: Started, devices: Devices | None, observers: list[Observer]) -> None:
+        self.core, self._sampler, self._simulation = site.core, site.mechanism.sampler, site.simulation
+        self._devices, self._observers = devices, observers
+        self.ticks = self.fallback_ticks = 0
+        self._period, self._now = site.core.scenario.period, asyncio.get_running_loop().time
+        # The process before this one may have released a moment ago.
+        self._pacer = Pacer(self._period, self._now() + self._period * site.resumed) if devices else None
+        self._news = asyncio.Event()
+        self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
+        self._answered = self._ending = False
+        self._ended = asyncio.Event()
+
+    @property
+    def self_paced(self) -> bool:
+        return self._pacer is not None and self._pacer.due < math.inf
+
+    async def follow(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]", clock: int) -> None:
+        """Returns when the run is over, and raises when the stream fails."""
+        self.core.realtime = clock == wire.CLOCK_REALTIME
+        if self.core.realtime:
+            await self._realtime(stream)
+        else:
+            self._pacer = None
+            await self._lockstep(stream)
+
+    async def keep_time(self) -> None:
+        while not self._ending:
+            if (pacer := self._pacer) and self._now() >= pacer.due:
+                await self._tick(pacer)
+            else:
+                await self._news_or(pacer.due if pacer else math.inf)
+        self._ended.set()
+
+    async def _lockstep(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
+        core, plant = self.core, self._simulation
+        assert plant is not None
+        while True:
+            if not core.released:
+                await self._noise_drawn()
+                core.release(plant.measure())
+            await stream.write(core.report())
+            while True:
+                message = await stream.read()
+                if not isinstance(message, wire.CloudMessage):
+                    return
+                if core.accept(_inputs(message)):
+                    break
+            await self._finish()
+            if message.inputs.last:
+                return
+
+    async def _realtime(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
+        pacer = self._pacer = self._pacer or Pacer(self._period, self._now(), wait_for_poll=True)
+        outbox = self._outbox = asyncio.Queue(1)
+
+        async def write() -> None:  # apart from the ticks, which a cloud that won't read must not hold up
+            with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
+                while True:
+                    await stream.write(await outbox.get())
+
+        writer = asyncio.create_task(write())
+        try:
+            while isinstance(message := await stream.read(), wire.CloudMessage):
+                self._news.set()
+                if message.HasField("poll"):
+                    pacer.polled(message.poll.round, self._now())
+                elif self.core.accept(_inputs(message)):
+                    self._answered = True
+                    if message.inputs.last:
+                        self._ending = True
+                        await self._ended.wait()
+                        return
+        finally:
+            writer.cancel()
+            pacer.forget_poll()
+            self._outbox = None
+            self._news.set()
+
+    async def _tick(self, pacer: Pacer) -> None:
+        await self._noise_drawn()
+        if pacer is not self._pacer:
+            return
+        start, outbox, self._answered = self._now(), self._outbox, False
+        poll = pacer.tick(start)
+        if self._devices:
+            y = await self._devices.measure()
+        else:
+            assert self._simulation is not None
+            y = None if self.core.released else self._simulation.measure()
+        if y is not None:
+            self.core.release(y)
+        if self.core.released and poll is not None and outbox and not outbox.full():
+            outbox.put_nowait(self.core.report(poll))
+            deadline = start + _PATIENCE * self._period
+            while not self._answered and outbox is self._outbox and self._now() < deadline:
+                await self._news_or(deadline)
+        await self._finish()
+        self.core.reserve()  # now, while there is time to spare
+
+    async def _finish(self) -> None:
+        step, state = self.core.finish(), None
+        if self._devices:
+            await self._devices.apply(step.u)
+        elif self._simulation:
+            state = self._simulation.state
+            self._simulation.apply(step.u)
+        self.ticks += 1
+        self.fallback_ticks += step.fallback
+        for observe in self._observers:
+            observe(step, state)
+
+    async def _noise_drawn(self) -> None:
+        if batch := self._sampler.pending():
+            await asyncio.wrap_future(batch)
+
+    async def _news_or(self, time: float) -> None:
+        self._news.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(None if time == math.inf else time):
+                await self._news.wait()
+
+
+def _inputs(message: wire.CloudMessage) -> wire.Inputs:
+    if not message.HasField("inputs"):
+        raise PeerError(f"a {message.WhichOneof('kind')} message came out of turn")
+    return message.inputs

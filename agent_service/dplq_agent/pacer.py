@@ -1,0 +1,43 @@
+"""When a site ticks in real time. Times are seconds on the site's own monotonic clock.
+
+That clock is cut into slots of one period, and no slot has two ticks, whatever the cloud asks. A poll
+only chooses the moment within a slot. Without polls, the site ticks by itself, once a period.
+"""
+
+import math
+
+_DEFERRAL = 0.1  # in periods: how long a poll may wait for the next slot
+_GRACE = 0.3  # how late a poll may be before the site ticks without it
+_SPACING = 0.5  # the least time between two ticks, where a slot's edge lies between them
+
+
+class Pacer:
+    """`due` is the time of the next tick."""
+
+    def __init__(self, period: float, start: float, *, wait_for_poll: bool = False) -> None:
+        self._period, self._start = period, start
+        self._opens = self._beat = start
+        self._poll: int | None = None
+        self.due = math.inf if wait_for_poll else start
+
+    def polled(self, number: int, now: float) -> None:
+        if self._opens - now <= _DEFERRAL * self._period:
+            self._poll, self._beat = number, now
+            self.due = max(now, self._opens)
+        elif self._poll is None:
+            # This slot is spent. Keep the next one free for the next poll, to fall in with the cloud.
+            self._beat = now + self._period
+            self.due = max(self._beat + _GRACE * self._period, self._opens)
+
+    def forget_poll(self) -> None:
+        """The stream that it came on is gone."""
+        self._poll = None
+
+    def tick(self, now: float) -> int | None:
+        """Take the slot that `now` lies in, at or after `due`. Returns the poll to answer, if any."""
+        period, poll, self._poll = self._period, self._poll, None
+        slot_end = self._start + (math.floor((now - self._start) / period + 1e-9) + 1) * period
+        self._opens = max(slot_end, now + _SPACING * period)
+        self._beat += period * max(1, math.ceil((now - self._beat) / period))  # beats slept through are dropped
+        self.due = max(self._beat + (0 if poll is None else _GRACE * period), self._opens)
+        return poll

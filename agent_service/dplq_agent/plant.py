@@ -1,0 +1,57 @@
+"""What a real plant must offer, and how the one that a scenario names is found."""
+
+import importlib
+import inspect
+import runpy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+from numpy.typing import ArrayLike
+
+from dplq.arrays import Array
+from dplq.errors import InputError
+from dplq.files.schema import PlantSection
+
+
+class Plant(Protocol):
+    """A device. Connect in `__init__`, which gets the scenario's `options` as keyword arguments.
+
+    Methods may block and may raise. After a failure or a hang the agent closes the instance and makes a
+    new one. All calls come from one thread, except `close` on an instance that hangs.
+    """
+
+    def measure(self) -> ArrayLike:
+        """The outputs y, in the model's order and units."""
+
+    def apply(self, inputs: Array) -> None:
+        """Hold the inputs u until the next call."""
+
+    def close(self) -> None:
+        """Let go of the device, and leave its inputs as they are."""
+
+
+def plant_factory(settings: dict[str, Any]) -> Callable[[], Plant]:
+    """All that can be checked without touching the device is checked here."""
+    section = PlantSection.model_validate(settings)
+    if section.modbus:
+        try:
+            from dplq_agent.modbus import ModbusPlant
+        except ImportError:
+            raise InputError("A Modbus plant needs pymodbus: install dplq with its `modbus` extra.") from None
+        return partial(ModbusPlant, section.modbus)
+    module, _, name = str(section.python).rpartition(":")
+    try:
+        names = runpy.run_path(module) if module.endswith(".py") else vars(importlib.import_module(module))
+    except Exception as error:
+        raise InputError(f"can't be loaded from {module}: {error!r}.", "plant", "python") from None
+    if name not in names:
+        raise InputError(f"names {name}, which {module} does not define.", "plant", "python")
+    for method in ("measure", "apply", "close"):
+        if not callable(getattr(names[name], method, None)):
+            raise InputError(f"names {name}, which lacks the method {method}.", "plant", "python")
+    try:
+        inspect.signature(names[name]).bind(**section.options)
+    except TypeError as error:
+        raise InputError(f"don't fit {name}: {error}.", "plant", "options") from None
+    return partial(names[name], **section.options)

@@ -1,0 +1,68 @@
+"""The one place where true values become released ones."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import numpy as np
+
+from dplq import limits
+from dplq.agent import Agent
+from dplq.arrays import Released, Secret
+from dplq.blocks import BlockDiagonal
+from dplq.errors import InputError
+from dplq.privacy import GRID, Noise
+from dplq.streams import normals
+from dplq.wire.values import saturated
+from dplq_agent.sampler import OpenDPSampler, Sampler, SeededSampler
+
+_LARGEST = 1e100
+
+
+class Mechanism:
+    """The Gaussian mechanism on a grid.
+
+    Adding a float to a float would leak the true value through the low bits of the sum. So a value is
+    whitened, rounded to the grid, and given exact integer noise. What follows depends only on that sum
+    of integers: its rounding to float64, the way back to the user's units, and saturation.
+    """
+
+    def __init__(self, noises: Sequence[tuple[Noise, int]], sampler: Sampler) -> None:
+        self.sampler = sampler
+        self._to_grid = BlockDiagonal((np.linalg.inv(noise.factor) / GRID, count) for noise, count in noises)
+        self._from_grid = BlockDiagonal((noise.factor * GRID, count) for noise, count in noises)
+
+    @classmethod
+    def of(
+        cls, agents: Sequence[Agent], what: Literal["output", "reference"], seed: int | None, start: int = 0
+    ) -> Self:
+        """With a `seed`, nothing is private. `start` keeps a restarted site off its earlier stream."""
+        require_releasable(agents)
+        noises = [(a.output_noise if what == "output" else a.reference_noise, a.count) for a in agents]
+        scales = np.repeat([n.enlargement / GRID for n, _ in noises], [len(n.shape) * count for n, count in noises])
+        if seed is None:
+            return cls(noises, OpenDPSampler(scales, once=what == "reference"))
+        return cls(noises, SeededSampler(scales, normals(seed, what, agents, start=start)))
+
+    def release(self, true: Secret) -> Released:
+        """`true` must be finite. Its size never decides whether a release happens."""
+        steps = np.rint(self._to_grid(np.minimum(np.maximum(true, -_LARGEST), _LARGEST)))
+        steps += self.sampler.draw()
+        return saturated(Released(self._from_grid(steps)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.sampler.close()
+
+
+def require_releasable(agents: Sequence[Agent]) -> None:
+    for agent in agents:
+        for kind, noise in (("trajectory", agent.output_noise), ("reference", agent.reference_noise)):
+            if noise.multiplier >= limits.MULTIPLIER:
+                raise InputError(
+                    f"The {kind} privacy of {agent.name} needs a noise multiplier of {noise.multiplier:.3g}. From "
+                    f"2¹⁹ on, rounding would weaken the guarantee, so nothing is released. Raise epsilon or delta."
+                )
+            if noise.deviations.max() > limits.MAGNITUDE / 10:
+                raise InputError(f"The {kind} noise of {agent.name} is too large to send. Use larger units.")

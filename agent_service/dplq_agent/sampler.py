@@ -1,0 +1,80 @@
+"""Integer noise, in steps of the grid. It does not depend on the data, so it is drawn ahead of the ticks."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from dplq.arrays import Array
+
+_BATCH = 512
+_CHUNK = 2048
+
+
+class SeededSampler:
+    """For experiments only: whoever knows the seed can take the noise off again."""
+
+    def __init__(self, scales: Array, normals: Iterator[Array]) -> None:
+        self._scales, self._normals = scales, normals
+
+    def pending(self) -> Future[Array] | None:
+        return None
+
+    def draw(self) -> Array:
+        return np.rint(next(self._normals) * self._scales)
+
+    def close(self) -> None:
+        pass
+
+
+class OpenDPSampler:
+    """OpenDP's exact discrete Gaussian, with one scale for each value. No draw is handed out twice."""
+
+    def __init__(self, scales: Array, *, once: bool = False) -> None:
+        self._places = [(_gaussian(scale), np.flatnonzero(scales == scale)) for scale in set(scales.tolist())]
+        self._shape = (1 if once else max(1, _BATCH // len(scales)), len(scales))
+        self._once, self._closed = once, False
+        self._ready: list[Array] = []
+        self._thread = ThreadPoolExecutor(1)
+        self._next = self._thread.submit(self._batch)
+
+    def pending(self) -> Future[Array] | None:
+        """What `draw` would block on, if anything."""
+        return None if self._ready or self._next.done() else self._next
+
+    def draw(self) -> Array:
+        if not self._ready:
+            self._ready = list(self._next.result())
+            self._closed |= self._once
+            self._next = self._thread.submit(self._batch)
+        return self._ready.pop()
+
+    def close(self) -> None:
+        self._closed = True
+        self._thread.shutdown()
+
+    def _batch(self) -> Array:
+        batch = np.empty(self._shape)
+        for gaussian, places in self._places:
+            total, parts = len(batch) * len(places), []
+            for start in range(0, total, _CHUNK):
+                if self._closed:
+                    raise RuntimeError("the sampler is closed")
+                parts.append(gaussian(min(_CHUNK, total - start)))
+            batch[:, places] = np.concatenate(parts).reshape(len(batch), -1)
+        return batch
+
+
+Sampler = SeededSampler | OpenDPSampler
+
+
+def _gaussian(scale: float) -> Callable[[int], Array]:
+    from opendp.domains import atom_domain, vector_domain
+    from opendp.measurements import make_gaussian
+    from opendp.metrics import l2_distance
+    from opendp.mod import enable_features
+
+    enable_features("contrib")
+    # OpenDP's `int` has 32 bits, and would saturate without a word at a scale of 2⁴⁰.
+    measurement = make_gaussian(vector_domain(atom_domain(T="i64")), l2_distance(T="i64"), scale)
+    return lambda count: np.array(measurement(np.zeros(count, dtype=np.int64)), dtype=np.float64)

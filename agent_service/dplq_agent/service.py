@@ -1,0 +1,99 @@
+"""The agent process: one site, from its bundle to its exit."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from dplq.arrays import Secret
+from dplq.files.bundle import Bundle
+from dplq.files.records import AgentRecords
+from dplq.lifetime import until_signalled
+from dplq.metrics import serve_metrics
+from dplq.scenario import Scenario
+from dplq.wire.address import Address
+from dplq_agent.client import Client
+from dplq_agent.core import Step
+from dplq_agent.devices import Devices
+from dplq_agent.loop import Observer, SiteLoop
+from dplq_agent.startup import start_site
+from dplq_agent.store import StateFolder, default_folder
+
+log = logging.getLogger(__name__)
+
+_STATUS_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class AgentOptions:
+    """`cloud` is a function, so that a launcher can start a site before the cloud has a port."""
+
+    cloud: Callable[[], Address]
+    state: Path | None = None
+    seed: int | None = None
+    out: Path | None = None
+    insecure: bool = False
+    new_release: bool = False
+    metrics: Address | None = None
+
+
+def run_agent(
+    bundle: Bundle, scenario: Scenario, options: AgentOptions, observers: Sequence[Observer] = ()
+) -> dict[str, int]:
+    credentials = None if options.insecure else bundle.credentials()
+    devices = Devices(scenario.agents, scenario.period) if any(a.device for a in scenario.agents) else None
+    folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
+    with ExitStack() as stack:
+        store = stack.enter_context(StateFolder(folder))
+        name, watchers = bundle.manifest.site, list(observers)
+        site = stack.enter_context(
+            start_site(name, scenario, store, seed=options.seed, new_release=options.new_release)
+        )
+        log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
+        if options.out:
+            watchers.append(
+                _recorder(AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices))
+            )
+        address = options.cloud()
+
+        async def serve() -> dict[str, int]:
+            loop = SiteLoop(site, devices, watchers)
+            client = Client(loop, address, credentials)
+            if options.metrics:
+                _expose(options.metrics, loop, client)
+            try:
+                signalled = await until_signalled(client.run(), loop.keep_time(), _report_status(loop, client, store))
+            finally:
+                if devices:
+                    await devices.close()
+            return {"ticks": loop.ticks, "fallback_ticks": loop.fallback_ticks, "finished": not signalled}
+
+        return asyncio.run(serve())
+
+
+def _recorder(records: AgentRecords) -> Observer:
+    def record(step: Step, state: Secret | None) -> None:
+        records.write(step.tick, state, step.noisy_output, step.u, "fallback" if step.fallback else "cloud")
+
+    return record
+
+
+def _expose(address: Address, loop: SiteLoop, client: Client) -> None:
+    readings = [
+        ("dplq_agent_ticks_total", "Ticks that this process has finished.", lambda: loop.ticks),
+        ("dplq_agent_fallback_ticks_total", "Ticks on the local law.", lambda: loop.fallback_ticks),
+        ("dplq_agent_connected", "Whether the site has a stream to the cloud.", lambda: client.connected),
+    ]
+    serve_metrics(address, readings)
+
+
+async def _report_status(loop: SiteLoop, client: Client, store: StateFolder) -> None:
+    while True:
+        store.beat()
+        ticks, fallbacks = loop.ticks, loop.fallback_ticks
+        await asyncio.sleep(_STATUS_SECONDS)
+        ticks, fallbacks = loop.ticks - ticks, loop.fallback_ticks - fallbacks
+        link = "connected" if client.connected else "no cloud"
+        log.info("Tick %d: %s; %d of the last %d ticks on the local law.", loop.core.tick, link, fallbacks, ticks)

@@ -1,0 +1,101 @@
+"""A site's state on disk: one file, replaced whole, and held by one process at a time.
+
+The file is a line of JSON, the groups' vectors as float64, and the SHA-256 of both.
+"""
+
+import fcntl
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Protocol, Self
+
+import numpy as np
+
+from dplq.arrays import spans
+from dplq.errors import InputError
+from dplq.files.bundle import Manifest
+from dplq.files.disk import accessing, make_folder, require_version, write_atomically
+from dplq_agent.ledger import GroupState, SiteState
+
+VERSION = 1
+STATE, LOCK = "state.dplq", "lock"
+
+_NEVER_AGAIN = (
+    "Drawing new noise would release the reference a second time, so the agent stops. Restore the folder from a "
+    "backup, or remove all of it to accept a new release and an empty ledger."
+)
+
+
+class Store(Protocol):
+    def load(self) -> SiteState | None: ...
+
+    def save(self, state: SiteState) -> None: ...
+
+
+class StateFolder:
+    """The lock file is filled after the first save, so that a state file that has gone is noticed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = make_folder(folder, private=True)
+        with accessing(folder / LOCK, "write"):
+            self._lock = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._lock)
+            raise InputError(f"The state in {folder} is locked: another agent is already running with it.") from None
+        for left in folder.glob(f".{STATE}.*"):  # by a process killed while saving
+            left.unlink()
+
+    def load(self) -> SiteState | None:
+        if (self.folder / STATE).exists():
+            return read_state(self.folder)
+        if os.fstat(self._lock).st_size:
+            raise InputError(f"The state file {self.folder / STATE} is missing. {_NEVER_AGAIN}")
+        return None
+
+    def save(self, state: SiteState) -> None:
+        write_atomically(self.folder / STATE, encoded(state), private=True, durable=True)
+        os.pwrite(self._lock, b"used\n", 0)
+
+    def beat(self) -> None:
+        """Shows a container's health check that the process is alive."""
+        os.utime(self._lock)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._lock)
+
+
+def default_folder(manifest: Manifest, *, seeded: bool = False) -> Path:
+    """Outside the bundle, so that copying a bundle again can't erase it."""
+    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
+    return home / "dplq" / (manifest.deployment + ("-seeded" if seeded else "")) / manifest.site
+
+
+def read_state(folder: Path) -> SiteState:
+    with accessing(folder / STATE, "read"):
+        return decoded((folder / STATE).read_bytes(), folder / STATE)
+
+
+def encoded(state: SiteState) -> bytes:
+    sizes = {name: len(group.plant) for name, group in state.groups.items()}
+    header = json.dumps({"version": VERSION, **vars(state), "groups": sizes}).encode()
+    vectors = np.concatenate([vector for group in state.groups.values() for vector in vars(group).values()])
+    body = header + b"\n" + vectors.astype("<f8", copy=False).tobytes()
+    return body + hashlib.sha256(body).digest()
+
+
+def decoded(data: bytes, path: Path) -> SiteState:
+    body, digest = data[:-32], data[-32:]
+    if not body or hashlib.sha256(body).digest() != digest:
+        raise InputError(f"The state file {path} is damaged. {_NEVER_AGAIN}")
+    line, _, rest = body.partition(b"\n")
+    header = json.loads(line)
+    require_version(path, header.pop("version"), VERSION)
+    sizes, vectors = header.pop("groups"), np.frombuffer(rest, "<f8")
+    places = zip(sizes, spans([4 * size for size in sizes.values()]), strict=True)
+    return SiteState(**header, groups={name: GroupState(*vectors[place].reshape(4, -1)) for name, place in places})

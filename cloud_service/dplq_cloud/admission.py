@@ -1,0 +1,78 @@
+"""Checks a Join and builds the site's filter from the noise it announces. Touches no shared state."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dplq import limits
+from dplq.agent import Agent
+from dplq.arrays import Array, Released, as_symmetric, is_definite
+from dplq.errors import InputError, PeerError
+from dplq.kalman import Filter, steady_state
+from dplq.sites import Site
+from dplq.wire import control_pb2 as wire
+from dplq.wire.values import unpack
+
+
+class MismatchError(PeerError):
+    """The site was deployed from another scenario than the cloud."""
+
+
+@dataclass(frozen=True)
+class Admission:
+    site: str
+    filter: Filter
+    noisy_reference: Released
+    reference_digest: str
+    tick: int
+    estimate: Released
+    position: wire.Position | None
+    previous_estimate: Released | None
+    epsilon: float
+    delta: float
+
+
+def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admission:
+    if join.period != period:
+        raise MismatchError(f"site {site.name} has a period of {join.period:g} s, and the cloud {period:g} s")
+    if join.realtime_only and not realtime:
+        raise MismatchError(f"site {site.name} has a real plant, and refuses lockstep. Use --clock realtime")
+    if [(group.name, group.count) for group in join.groups] != [(a.name, a.count) for a in site.agents]:
+        raise MismatchError(f"site {site.name} has other agents than in the cloud's scenario. Deploy both again")
+    if join.tick >= limits.TICK or not join.position.first_round <= join.position.round < limits.TICK:
+        raise PeerError("the tick or the round of the join is impossible")
+    size = sum(agent.count * agent.model.n for agent in site.agents)
+    pairs = zip(join.groups, site.agents, strict=True)
+    reference, previous = join.noisy_reference, join.previous_estimate
+    return Admission(
+        site=site.name,
+        filter=Filter([(agent.model, _gain(group, agent), agent.count) for group, agent in pairs]),
+        noisy_reference=unpack(reference, size, "the noisy reference"),
+        reference_digest=hashlib.sha256(reference).hexdigest(),
+        tick=join.tick,
+        estimate=unpack(join.estimate, size, "the estimate"),
+        # A copy, since a field would keep the whole message alive.
+        position=wire.Position.FromString(join.position.SerializeToString()) if join.HasField("position") else None,
+        previous_estimate=unpack(previous, size, "the previous estimate") if previous else None,
+        epsilon=max(group.epsilon for group in join.groups),
+        delta=max(group.delta for group in join.groups),
+    )
+
+
+def _gain(group: wire.Group, agent: Agent) -> Array:
+    model, what = agent.model, f"the noise covariance of {agent.name}"
+    if group.model_digest != model.digest():
+        raise MismatchError(f"model {model.name} of {agent.name} differs from the cloud's. Deploy both again")
+    if not (0 < group.epsilon < math.inf and 0 < group.delta < 0.5):
+        raise PeerError(f"the ε or δ of {agent.name} is impossible")
+    values = unpack(group.noise_covariance, model.q**2, what, limits.MAGNITUDE**2)
+    try:
+        with np.errstate(all="ignore"):
+            V = as_symmetric(values.reshape(model.q, model.q), what, model.q, "output")
+            if is_definite(V):
+                return steady_state(model, V).F
+    except (InputError, np.linalg.LinAlgError):
+        raise PeerError(f"{what} is not symmetric, or gives no filter") from None
+    raise PeerError(f"{what} is not positive definite")

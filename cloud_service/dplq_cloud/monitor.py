@@ -1,0 +1,104 @@
+"""What the cloud shows of itself: status, metrics, health and the log's status line."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping
+from urllib.parse import unquote
+
+from grpc_health.v1 import health, health_pb2
+
+from dplq.metrics import serve_metrics
+from dplq.wire import control_pb2 as wire
+from dplq.wire.address import Address
+from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE
+from dplq_cloud.core import Coordinator, Round
+
+log = logging.getLogger(__name__)
+
+_STATUS_SECONDS = 5
+_HEALTH_SECONDS = 0.25
+_LATENCY_BUCKETS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
+_Health = health_pb2.HealthCheckResponse
+
+
+class Monitor:
+    def __init__(self) -> None:
+        self.health = health.aio.HealthServicer()
+        self.rounds = 0
+        self._first = self._latest = self._latency = 0.0
+        self._latest_with_report = -math.inf
+        self._histogram: Callable[[float], None] | None = None
+
+    @property
+    def ticks_per_second(self) -> float | None:
+        """From the first tick to the last."""
+        return (self.rounds - 1) / (self._latest - self._first) if self.rounds > 1 else None
+
+    def observe(self, closed: Round) -> None:
+        self._latest = now = time.monotonic()
+        self._first, self._latency, self.rounds = self._first or now, now - closed.opened, self.rounds + 1
+        if any(closed.readings):
+            self._latest_with_report = now
+        if self._histogram:
+            self._histogram(self._latency)
+
+    def expose(self, address: Address, core: Coordinator) -> None:
+        from prometheus_client import Histogram
+
+        readings = [
+            ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
+            ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
+            ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
+            ("dplq_sites", "Sites in the scenario.", lambda: len(core.members)),
+        ]
+        registry, meaning = (serve_metrics(address, readings), "From the start of a tick until its inputs are ready.")
+        latency = Histogram("dplq_tick_latency_seconds", meaning, buckets=_LATENCY_BUCKETS, registry=registry)
+        self._histogram = latency.observe
+
+    async def keep_health(self, core: Coordinator) -> None:
+        """Probes must not wait for the loop: an orchestrator sends no site to a cloud until it is healthy."""
+        await self.health.set(JOINS_SERVICE, _Health.SERVING)
+        shown = None
+        while True:
+            ticking = time.monotonic() - self._latest_with_report < max(2, 3 * core.period * core.realtime)
+            if ticking != shown:
+                await self.health.set(LOOP_SERVICE, _Health.SERVING if ticking else _Health.NOT_SERVING)
+            shown = ticking
+            await asyncio.sleep(_HEALTH_SECONDS)
+
+    async def keep_log(self, core: Coordinator) -> None:
+        while True:
+            rounds, missed = self.rounds, core.missed
+            await asyncio.sleep(_STATUS_SECONDS)
+            sites = f"{_connected(core)} of {len(core.members)} sites connected"
+            if core.started:
+                rate, lost = (self.rounds - rounds) / _STATUS_SECONDS, core.missed - missed
+                line = "Tick %d: %s, %.1f ticks/s, %d reports missed, latency %.1f ms."
+                log.info(line, core.round, sites, rate, lost, 1000 * self._latency)
+            else:
+                log.info("Waiting: %s.", sites)
+
+
+def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
+    clock = wire.CLOCK_REALTIME if core.realtime else wire.CLOCK_LOCKSTEP
+    reply = wire.StatusReply(clock=clock, period=core.period, ticking=core.started, round=core.round)
+    for member in core.members.values():
+        row = reply.sites.add(
+            name=member.name,
+            agents=sum(agent.count for agent in member.site.agents),
+            connected=member.connected,
+            controlled=member.connected and member.following and not member.away,
+            tick=member.next_tick,
+            lateness=member.lateness,
+            missed=member.missed,
+            address=unquote(peers.get(member.name, "")).partition(":")[2],
+        )
+        if joined := member.admission:
+            row.epsilon, row.delta, row.reference_digest = (joined.epsilon, joined.delta, joined.reference_digest[:16])
+    return reply
+
+
+def _connected(core: Coordinator) -> int:
+    return sum(member.connected for member in core.members.values())

@@ -1,0 +1,31 @@
+"""Works out where a run stood from what its sites bring back, after the cloud has restarted."""
+
+from collections.abc import Sequence
+
+from dplq_cloud.member import Member, Reading
+
+
+def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime: bool) -> tuple[int, int]:
+    """The run's first round and the round to go on with, both `fresh` for a new run.
+
+    A cloud that died while sending a lockstep round's inputs left some sites one round ahead. That round
+    is then worked out again, and those sites get a `replay` of the estimate that they had in it.
+    """
+    brought = {member: member.admission.position for member in present if member.admission}
+    positions = sorted((position for position in brought.values() if position), key=lambda position: position.round)
+    if not positions:
+        return fresh, fresh
+    middle = positions[(len(positions) - 1) // 2]
+    first, following = middle.first_round, middle.round + 1
+    # A few sites can't talk the others into a run that those know nothing of, or into one that is over.
+    if (2 * len(positions) < len(present) and middle.round > first) or (ticks and following - first > ticks):
+        return fresh, fresh
+    if realtime:
+        return first, max(following, fresh)
+    reached = {member: position.round + 1 if position else first for member, position in brought.items()}
+    number = following - 1 if following - 1 in reached.values() else following
+    for member, own in reached.items():
+        admission = member.admission
+        if own == number + 1 and admission and admission.previous_estimate is not None:
+            member.replay = Reading(admission.tick - 1, None, admission.previous_estimate)
+    return first, number

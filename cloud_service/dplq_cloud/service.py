@@ -1,0 +1,158 @@
+"""The cloud process, from its bundle to its exit."""
+
+import asyncio
+import errno
+import logging
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import grpc
+import numpy as np
+from grpc_health.v1 import health, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from dplq.errors import InputError
+from dplq.files.bundle import Bundle, Credentials
+from dplq.files.records import CloudRecords
+from dplq.lifetime import until_signalled
+from dplq.scenario import Scenario
+from dplq.sites import sites
+from dplq.wire import control_pb2 as wire
+from dplq.wire.address import Address
+from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
+from dplq.wire.diagnosis import certificate_fault
+from dplq.wire.transport import SERVER_OPTIONS
+from dplq_cloud.core import Coordinator, Round
+from dplq_cloud.monitor import Monitor
+from dplq_cloud.server import ControlService
+
+log = logging.getLogger(__name__)
+
+DEFAULT_METRICS = Address("127.0.0.1", 9464)
+
+
+@dataclass(frozen=True)
+class CloudOptions:
+    listen: Address
+    realtime: bool
+    patience: float
+    ticks: int | None = None
+    out: Path | None = None
+    insecure: bool = False
+    metrics: Address | None = None
+
+
+def run_cloud(
+    bundle: Bundle,
+    options: CloudOptions,
+    *,
+    listening: Callable[[Address], None] = lambda _: None,
+    watch: Callable[[Round], None] | None = None,
+) -> dict[str, Any]:
+    scenario = bundle.scenario()  # designed here, before there is an event loop to block
+    credentials = None if options.insecure else bundle.credentials()
+    if credentials and (fault := certificate_fault(credentials)):
+        raise InputError(f"No site would trust this cloud: {fault}.")
+    monitor, first_round = Monitor(), 0
+    observers = [monitor.observe, *filter(None, [watch])]
+    if options.out:
+        records = CloudRecords(options.out, scenario.agents, [site.name for site in sites(scenario)])
+        first_round = records.next_tick
+        observers.append(_recorder(records, scenario))
+
+    def observe(closed: Round) -> None:
+        for observer in observers:
+            observer(closed)
+
+    core = Coordinator(
+        scenario,
+        realtime=options.realtime,
+        patience=options.patience,
+        ticks=options.ticks,
+        first_round=first_round,
+        observe=observe,
+    )
+    asyncio.run(_serve(core, monitor, options, credentials, listening))
+    return {
+        "ticks": core.round - core.first_round,
+        "missed": core.missed,
+        "ticks_per_second": monitor.ticks_per_second,
+        "finished": core.finished,
+    }
+
+
+async def _serve(
+    core: Coordinator,
+    monitor: Monitor,
+    options: CloudOptions,
+    credentials: Credentials | None,
+    listening: Callable[[Address], None],
+) -> None:
+    server = grpc.aio.server(options=list(SERVER_OPTIONS.items()))
+    service = ControlService(core, secure=credentials is not None)
+    add_ControlServicer_to_server(service, server)
+    health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
+    names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    reflection.enable_server_reflection(names, server)
+    address = _bind(server, options.listen, credentials)
+    if options.metrics:
+        try:
+            monitor.expose(options.metrics, core)
+        except InputError as error:
+            if options.metrics is not DEFAULT_METRICS:
+                raise
+            log.warning("%s Going on without.", error)
+    await server.start()
+    clock = "real time" if core.realtime else "lockstep"
+    log.info("Listening on %s for %d sites, in %s.", address, len(core.members), clock)
+    listening(address)
+
+    async def run() -> None:
+        await service.outcome
+
+    try:
+        await until_signalled(run(), monitor.keep_health(core), monitor.keep_log(core))
+    finally:
+        service.stop()
+        await server.stop(grace=5 if core.finished else 0.3)
+
+
+def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | None) -> Address:
+    try:
+        # gRPC gives no cause, and is content with any one of a name's addresses, even if a cloud has another.
+        for family, kind, _, _, place in socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM):
+            try:
+                with socket.socket(family, kind) as probe:
+                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                    probe.bind(place)
+            except OSError as error:
+                if error.errno in (errno.EADDRINUSE, errno.EACCES):
+                    raise
+        if credentials is None:
+            return Address(address.host, server.add_insecure_port(str(address)))
+        pair = (credentials.key, credentials.certificate)
+        tls = grpc.ssl_server_credentials([pair], credentials.authority, require_client_auth=True)
+        return Address(address.host, server.add_secure_port(str(address), tls))
+    except OSError as error:
+        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
+    except RuntimeError:
+        cause = "it is not an address of this host, or the port is in use"
+    raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
+
+
+def _recorder(records: CloudRecords, scenario: Scenario) -> Callable[[Round], None]:
+    places = [site.outputs for site in sites(scenario)]
+    size = sum(agent.count * agent.model.q for agent in scenario.agents)
+
+    def record(closed: Round) -> None:
+        y = np.full(size, np.nan)
+        for place, reading in zip(places, closed.readings, strict=True):
+            if reading and reading.noisy_output is not None:
+                y[place] = reading.noisy_output
+        ticks = [reading.tick if reading else None for reading in closed.readings]
+        records.write(closed.number, ticks, y, closed.estimate, closed.noisy_reference, closed.inputs)
+
+    return record
