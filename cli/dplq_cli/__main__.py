@@ -1,0 +1,18 @@
+"""The entry point of `dplq`."""
+
+import sys
+
+from dplq_cli.process import guarded, prepare
+
+
+def main() -> None:
+    service = sys.argv[1:2] in (["cloud"], ["agent"])
+    prepare(one_thread=service or sys.argv[1:2] == ["run"])
+    with guarded(signal_is_success=service):
+        from dplq_cli.app import app
+
+        app(prog_name="dplq")
+
+
+if __name__ == "__main__":
+    main()

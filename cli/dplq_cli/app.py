@@ -1,0 +1,40 @@
+"""Gathers the commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+from typing import Annotated
+
+import typer
+
+from dplq_cli import operate, study
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+for command in (study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit):
+    app.command(rich_help_panel="Study a scenario")(command)
+for action in (
+    operate.run,
+    operate.deploy,
+    operate.cloud,
+    operate.agent,
+    operate.status,
+    operate.health,
+    operate.ledger,
+):
+    app.command(rich_help_panel="Run it over the network")(action)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"dplq {version('dplq')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _dplq(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Differentially private LQ control over the network.
+
+    Exit status: 0 for success, 1 for a failed run, 2 for bad input.
+    """

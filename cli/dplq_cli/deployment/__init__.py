@@ -1,0 +1,1 @@
+"""`dplq deploy`: bundles, certificates, and files for orchestrators."""

@@ -1,0 +1,159 @@
+"""A deployment's certificate authority. Keys, once made, are never replaced."""
+
+import ipaddress
+import logging
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from dplq.errors import InputError
+from dplq.files.bundle import AUTHORITY, CERTIFICATE, KEY
+from dplq.files.disk import make_folder, read_bytes, write_atomically
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
+
+_AUTHORITY_KEY = "ca.key"
+_AUTHORITY_LIFE, _LIFE, _RENEWAL = timedelta(days=7300), timedelta(days=825), timedelta(days=90)
+_PEM = serialization.Encoding.PEM
+
+
+class Authority:
+    """`chain` starts with the certificate that signs. Without its `key`, nothing new can be issued."""
+
+    def __init__(self, chain: list[x509.Certificate], key: PrivateKey | None, *, takes_over: bool = False) -> None:
+        self._chain, self._key, self._takes_over = chain, key, takes_over
+        self._trusted = b"".join(certificate.public_bytes(_PEM) for certificate in chain)
+
+    @classmethod
+    def open(cls, folder: Path, deployment: str, own: tuple[Path | None, Path | None], *, new: bool) -> Self:
+        """The user's `own` certificate and key if given, else the one in `folder`, made if `new`."""
+        if own[0] and own[1]:
+            authority = cls(_certificates(own[0]), _private_key(own[1]), takes_over=True)
+            authority._require_fit(own[0], own[1])
+            write_atomically(make_folder(folder, private=True) / AUTHORITY, authority._trusted)
+            return authority
+        if any(own):
+            raise InputError("--authority-cert and --authority-key go together.")
+        if new and not (folder / AUTHORITY).exists():
+            key = _key_in(make_folder(folder, private=True) / _AUTHORITY_KEY)
+            name = _name(f"dplq authority {deployment}")
+            signs = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
+            builder = _builder(name, name, key, _AUTHORITY_LIFE).add_extension(signs, critical=True)
+            builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            write_atomically(folder / AUTHORITY, builder.sign(key, hashes.SHA256()).public_bytes(_PEM))
+        chain = _certificates(folder / AUTHORITY)
+        kept = _private_key(folder / _AUTHORITY_KEY) if (folder / _AUTHORITY_KEY).exists() else None
+        return cls(chain, kept if kept and kept.public_key() == chain[0].public_key() else None)
+
+    def equip(self, bundle: Path, identity: str, hosts: Sequence[str] = ()) -> None:
+        """See that the bundle has a key and a current certificate. One with `hosts` may act as a server."""
+        names = [_host(host) for host in hosts]
+        present = _certificates(bundle / CERTIFICATE)[0] if (bundle / CERTIFICATE).exists() else None
+        if present and not self._issued(present) and not self._takes_over:
+            log.warning("%s is from another authority, and is left as it is.", bundle / CERTIFICATE)
+            return
+        key = _key_in(bundle / KEY)
+        if not (present and self._issued(present) and _current(present, identity, names, key)):
+            write_atomically(bundle / CERTIFICATE, self._issue(identity, names, key), private=True)
+        write_atomically(bundle / AUTHORITY, self._trusted, private=True)
+
+    def _issue(self, identity: str, hosts: list[x509.GeneralName], key: PrivateKey) -> bytes:
+        if self._key is None:
+            raise InputError(
+                f"The certificate of {identity} needs the authority's key: give --authority-cert and --authority-key."
+            )
+        # The cloud is a client too, for its own health probe.
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH] + [ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)
+        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+        for own in _extensions(self._chain[0], x509.SubjectKeyIdentifier):
+            issuer = x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own)
+        builder = _builder(_name(identity), self._chain[0].subject, key, _LIFE)
+        builder = builder.add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        for extension in (
+            x509.ExtendedKeyUsage(uses),
+            issuer,
+            *([x509.SubjectAlternativeName(hosts)] if hosts else []),
+        ):
+            builder = builder.add_extension(extension, critical=False)
+        return builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
+
+    def _issued(self, certificate: x509.Certificate) -> bool:
+        try:
+            certificate.verify_directly_issued_by(self._chain[0])
+        except (ValueError, TypeError, InvalidSignature):
+            return False
+        return True
+
+    def _require_fit(self, certificate: Path, key: Path) -> None:
+        if not self._key or self._key.public_key() != self._chain[0].public_key():
+            raise InputError(f"{key} is not the key of the first certificate in {certificate}.")
+        if not any(constraints.ca for constraints in _extensions(self._chain[0], x509.BasicConstraints)):
+            raise InputError(f"{certificate} is not an authority's certificate: it lacks CA:TRUE.")
+        if self._chain[0].not_valid_after_utc < datetime.now(UTC):
+            raise InputError(f"{certificate} expired on {self._chain[0].not_valid_after_utc:%Y-%m-%d}.")
+
+
+def _current(certificate: x509.Certificate, identity: str, hosts: list[x509.GeneralName], key: PrivateKey) -> bool:
+    named = {name for names in _extensions(certificate, x509.SubjectAlternativeName) for name in names}
+    fits = (certificate.subject, named, certificate.public_key()) == (_name(identity), set(hosts), key.public_key())
+    return fits and certificate.not_valid_after_utc > datetime.now(UTC) + _RENEWAL
+
+
+def _builder(subject: x509.Name, issuer: x509.Name, key: PrivateKey, life: timedelta) -> x509.CertificateBuilder:
+    now, public = datetime.now(UTC), key.public_key()
+    # Valid from yesterday, because hosts' clocks differ.
+    builder = x509.CertificateBuilder(issuer, subject, public, x509.random_serial_number())
+    builder = builder.not_valid_before(now - timedelta(days=1)).not_valid_after(now + life)
+    return builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
+
+
+def _extensions(certificate: x509.Certificate, kind: type[T]) -> list[T]:
+    return [extension.value for extension in certificate.extensions if isinstance(extension.value, kind)]
+
+
+def _name(common: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common)])
+
+
+def _host(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        return x509.DNSName(host)
+
+
+def _key_in(path: Path) -> PrivateKey:
+    if not path.exists():
+        key = ec.generate_private_key(ec.SECP256R1())
+        text = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+        write_atomically(path, text, private=True)
+    return _private_key(path)
+
+
+def _private_key(path: Path) -> PrivateKey:
+    key = _parsed(path, lambda data: serialization.load_pem_private_key(data, None), "an unencrypted PEM key")
+    if not isinstance(key, PrivateKey):
+        raise InputError(f"{path} must be an RSA or elliptic-curve key.")
+    return key
+
+
+def _certificates(path: Path) -> list[x509.Certificate]:
+    return list(_parsed(path, x509.load_pem_x509_certificates, "a PEM certificate"))
+
+
+def _parsed(path: Path, parse: Callable[[bytes], Any], what: str) -> Any:
+    data = read_bytes(path)
+    try:
+        return parse(data)
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is not {what}.") from None

@@ -1,0 +1,102 @@
+"""Splits a scenario into one bundle for each party."""
+
+import ipaddress
+import json
+import logging
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dplq.errors import InputError
+from dplq.files.bundle import MANIFEST, Bundle, Manifest
+from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
+from dplq.files.scenario_writer import scenario_files
+from dplq.scenario import Scenario
+from dplq.sites import sites
+from dplq.wire.address import DEFAULT_PORT, Address
+from dplq_agent.release import require_releasable
+from dplq_cli.deployment.authority import Authority
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+SERVICE = "cloud"
+"""The cloud's name under Compose and Kubernetes, which its certificate always has."""
+
+_RECORD = "deployment.json"
+_LOCAL = ["127.0.0.1", "localhost"]
+
+
+@dataclass(frozen=True)
+class Deployment:
+    folder: Path
+    hosts: list[str]
+    cloud: Bundle
+    sites: list[Bundle]
+
+
+def write_bundles(
+    scenario: Scenario,
+    folder: Path,
+    cloud_hosts: Sequence[str] = (),
+    own_authority: tuple[Path | None, Path | None] = (None, None),
+    owner: int | None = None,
+) -> Deployment:
+    """Run again, this keeps the deployment's id, its keys, and the names that its cloud had."""
+    require_releasable(scenario.agents)
+    parts = {site.name: scenario_files(site.part_of(scenario), private=True) for site in sites(scenario)}
+    new = not (folder / _RECORD).exists()
+    identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
+    given = [_address(text, port) for text in cloud_hosts]
+    port = given[0].port if given else port
+    hosts = list(dict.fromkeys([*([*(address.host for address in given), *hosts] or _LOCAL), SERVICE]))
+    authority = Authority.open(make_folder(folder) / "authority", identifier, own_authority, new=new)
+    record = {"version": VERSION, "deployment": identifier, "hosts": hosts, "port": port}
+    write_atomically(folder / _RECORD, json.dumps(record, indent=1).encode())
+
+    def write(place: Path, manifest: Manifest, files: dict[str, bytes]) -> Bundle:
+        authority.equip(make_folder(place, private=True), manifest.identity, hosts if manifest.role == "cloud" else ())
+        for name, data in (files | {MANIFEST: manifest.encoded()}).items():
+            write_atomically(place / name, data, private=True)
+        for earlier in (*place.glob("values-[0-9]*.npy"), *place.glob("plant-[0-9]*.py")):
+            if earlier.name not in files:
+                earlier.unlink()
+        if owner is not None:
+            with accessing(place, "give away"):
+                for path in (place, *place.iterdir()):
+                    os.chown(path, owner, owner)
+        return Bundle(place, manifest)
+
+    cloud, agents = Manifest("cloud", identifier, hosts[0], port), make_folder(folder / "agents")
+    write(folder / "operator", replace(cloud, role="operator"), {})
+    if former := sorted(path.name for path in agents.iterdir() if path.name not in parts):
+        log.warning("%s also has %s, no longer in the scenario. The cloud will refuse them.", agents, ", ".join(former))
+    return Deployment(
+        folder,
+        hosts,
+        write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
+        [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
+    )
+
+
+def _address(text: str, port: int) -> Address:
+    try:
+        address = Address(str(ipaddress.ip_address(text)), port)
+    except ValueError:
+        address = Address.parse(text, "--cloud-host", port)
+    if address.host in ("0.0.0.0", "::") or not address.port:
+        raise InputError(f"--cloud-host must be a name or address that sites can dial, not {text!r}.")
+    return address
+
+
+def _recorded(path: Path) -> tuple[str, list[str], int]:
+    data = read_bytes(path)
+    try:
+        record = json.loads(data)
+        version, found = (record["version"], (str(record["deployment"]), list(record["hosts"]), int(record["port"])))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Restore it: sites find their state by the id in it.") from None
+    require_version(path, version, VERSION)
+    return found

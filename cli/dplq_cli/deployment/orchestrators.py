@@ -1,0 +1,151 @@
+"""A deployment as a Compose file, which a Swarm also takes, and as Kubernetes manifests."""
+
+import base64
+import hashlib
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+from dplq.files.bundle import Bundle
+from dplq.files.disk import read_bytes, write_atomically
+from dplq.files.scenario_writer import to_yaml
+from dplq_cli.deployment.bundles import SERVICE, Deployment
+
+log = logging.getLogger(__name__)
+
+_BUNDLE, _STATE, _METRICS_PORT, _USER = "/run/secrets", "/state", 9464, 10001
+_SWARM_SECRET_BYTES, _KUBERNETES_SECRET_BYTES = 500_000, 2**20
+_COMPOSE_HEADER = """\
+# Written by `dplq deploy`, and written again on each run of it.
+#   One host:  docker compose up
+#   A Swarm:   docker stack deploy --compose-file compose.yaml NAME
+# Compose mounts secrets as they are on disk, so the containers run as the user who owns the bundles.
+"""
+
+
+def write_compose(deployment: Deployment, image: str) -> Path:
+    services, secrets = {}, {}
+    for bundle in (deployment.cloud, *deployment.sites):
+        name, files, owner = _name(bundle), _files(bundle), bundle.folder.stat()
+        # A Swarm can't change a secret, so a changed bundle gets new names. Its key salts the digest.
+        digest = hashlib.sha256(b"".join(files.values())).hexdigest()[:10]
+        mounts = []
+        for number, (file, data) in enumerate(files.items()):
+            source, path = (f"{name[:20]}-{digest}-{number}", bundle.folder.relative_to(deployment.folder) / file)
+            secrets[source] = {"file": f"./{path}".replace("$", "$$")}
+            mounts.append({"source": source, "target": file, "uid": str(owner.st_uid), "mode": 0o400})
+            if len(data) > _SWARM_SECRET_BYTES:
+                log.warning("%s is too large for a Swarm secret (500 kB). Compose is not affected.", path)
+        services[name] = {
+            "image": image,
+            "command": _arguments(bundle),
+            "user": f"{owner.st_uid}:{owner.st_gid}",
+            "cap_drop": ["ALL"],
+            "secrets": mounts,
+            "healthcheck": {
+                "test": ["CMD", *_probe(bundle)],
+                "interval": "5s",
+                "timeout": "10s",
+                "start_period": "60s",
+            },
+            "restart": "unless-stopped",
+            **({"volumes": [f"{name}-state:{_STATE}"]} if bundle.manifest.site else {}),
+        }
+    volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}
+    document = {"version": "3.8", "services": services, "secrets": secrets, "volumes": volumes}
+    write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
+    return path
+
+
+def write_kubernetes(deployment: Deployment, image: str) -> Path:
+    namespace, port = f"dplq-{deployment.cloud.manifest.deployment[:8]}", deployment.cloud.manifest.port
+
+    def resource(kind: str, name: str, api: str = "v1", **body: Any) -> dict[str, Any]:
+        return {"apiVersion": api, "kind": kind, "metadata": {"name": name, "namespace": namespace}, **body}
+
+    ports = [{"name": "grpc", "port": port}, {"name": "metrics", "port": _METRICS_PORT}]
+    resources = [
+        {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace}},
+        resource("Service", SERVICE, spec={"selector": _labels(deployment.cloud), "ports": ports}),
+    ]
+    for bundle in (deployment.cloud, *deployment.sites):
+        name, files = _name(bundle), _files(bundle)
+        if sum(map(len, files.values())) > _KUBERNETES_SECRET_BYTES:
+            log.warning("%s is too large for a Kubernetes Secret (1 MiB). Mount it from a volume.", bundle.folder)
+        resources.append(
+            resource("Secret", name, data={f: base64.b64encode(data).decode() for f, data in files.items()})
+        )
+        spec = {"replicas": 1, "selector": {"matchLabels": _labels(bundle)}, "template": _pod(bundle, image)}
+        if bundle.manifest.site:
+            claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+            spec |= {"serviceName": name, "volumeClaimTemplates": [{"metadata": {"name": "state"}, "spec": claim}]}
+            resources.append(resource("StatefulSet", name, "apps/v1", spec=spec))
+        else:  # two clouds at once would share the sites out between them
+            resources.append(resource("Deployment", name, "apps/v1", spec=spec | {"strategy": {"type": "Recreate"}}))
+    header = "# Written by `dplq deploy`. It holds every party's key and private data: guard it as you do those.\n"
+    write_atomically(
+        path := deployment.folder / "kubernetes.yaml", (header + to_yaml(*resources)).encode(), private=True
+    )
+    return path
+
+
+def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
+    probe = {"exec": {"command": _probe(bundle, "/bundle")}, "periodSeconds": 5, "timeoutSeconds": 10}
+    mounts: list[dict[str, Any]] = [{"name": "bundle", "mountPath": "/bundle", "readOnly": True}]
+    container = {
+        "name": "dplq",
+        "image": image,
+        "args": _arguments(bundle, "/bundle"),
+        "volumeMounts": mounts + [{"name": "state", "mountPath": _STATE}] * bool(bundle.manifest.site),
+        "startupProbe": probe | {"failureThreshold": 60},
+        "readinessProbe": probe,
+        "livenessProbe": probe | {"periodSeconds": 20},
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+    }
+    digest = hashlib.sha256(b"".join(_files(bundle).values())).hexdigest()  # a changed bundle restarts its pod
+    return {
+        "metadata": {"labels": _labels(bundle), "annotations": {"dplq/bundle": f"sha256:{digest}"}},
+        "spec": {
+            "automountServiceAccountToken": False,
+            "securityContext": {"runAsNonRoot": True, "runAsUser": _USER, "fsGroup": _USER},
+            "containers": [container],
+            "volumes": [{"name": "bundle", "secret": {"secretName": _name(bundle), "defaultMode": 0o440}}],
+        },
+    }
+
+
+def _arguments(bundle: Bundle, mounted: str = _BUNDLE) -> list[str]:
+    if bundle.manifest.site:
+        return ["agent", mounted, "--cloud", SERVICE, "--state", f"{_STATE}/site"]
+    return ["cloud", mounted, "--metrics", f"0.0.0.0:{_METRICS_PORT}"]
+
+
+def _probe(bundle: Bundle, mounted: str = _BUNDLE) -> list[str]:
+    """An agent is healthy while it keeps touching its lock, with or without a cloud."""
+    alive = ["sh", "-c", f"find {_STATE}/site/lock -mmin -1 | grep -q lock"]
+    return alive if bundle.manifest.site else ["dplq", "health", mounted]
+
+
+def _labels(bundle: Bundle) -> dict[str, str]:
+    return {"app.kubernetes.io/name": "dplq", "app.kubernetes.io/instance": _name(bundle)}
+
+
+def _name(bundle: Bundle) -> str:
+    """A DNS label. A site's name that is not one gets a digest, which keeps it distinct."""
+    site = bundle.manifest.site
+    if not site:
+        return SERVICE
+    if re.fullmatch("[a-z0-9-]{0,29}[a-z0-9]", site):
+        return f"site-{site}"
+    return (
+        f"site-{'-'.join(re.findall('[a-z0-9]+', site.lower()))[:23]}-{hashlib.sha256(site.encode()).hexdigest()[:6]}"
+    )
+
+
+def _files(bundle: Bundle) -> dict[str, bytes]:
+    return {path.name: read_bytes(path) for path in sorted(bundle.folder.iterdir()) if path.is_file()}

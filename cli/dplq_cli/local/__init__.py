@@ -1,0 +1,1 @@
+"""`dplq run`: the cloud and every site as processes on this host."""

@@ -1,0 +1,88 @@
+"""A process of `dplq run`: `python -m dplq_cli.local.child cloud|agent BUNDLE`.
+
+Lines of JSON come on standard input: the experiment, and then for an agent the cloud's port. That keeps a
+seed out of files and process lists. When the input closes the launcher is gone, and the process ends.
+Lines of JSON go to standard output: the cloud's port and progress, and last the result.
+"""
+
+import contextlib
+import json
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from dplq_cli.process import guarded, prepare
+
+_PATIENCE = 600.0  # the launcher sees a site die, so the cloud need not give up on a slow one
+
+
+def main(role: str, folder: Path) -> None:
+    prepare(one_thread=True)
+    orders: queue.Queue[Any] = queue.Queue()
+    threading.Thread(target=_listen, args=(orders,), daemon=True).start()
+    sys.stdout = sys.stderr  # for a user's plant that prints
+    with guarded():
+        experiment = orders.get()
+        out = experiment["out"] and Path(experiment["out"])
+        result = _cloud(folder, experiment, out) if role == "cloud" else _agent(folder, experiment, out, orders)
+        _tell(result=result)
+
+
+def _cloud(folder: Path, experiment: dict[str, Any], out: Path | None) -> dict[str, Any]:
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address
+    from dplq_cloud.core import Round
+    from dplq_cloud.service import CloudOptions, run_cloud
+
+    told = 0.0
+
+    def watch(closed: Round) -> None:
+        nonlocal told
+        if closed.opened > told + 0.1:
+            told = time.monotonic()
+            _tell(ticks=closed.number + 1)
+
+    options = CloudOptions(
+        Address("127.0.0.1", 0), experiment["realtime"], _PATIENCE, experiment["ticks"], out, experiment["insecure"]
+    )
+    return run_cloud(
+        Bundle.open(folder, "cloud"), options, listening=lambda address: _tell(port=address.port), watch=watch
+    )
+
+
+def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: queue.Queue[Any]) -> dict[str, Any]:
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address
+    from dplq_agent.service import AgentOptions, run_agent
+    from dplq_cli.local.tally import Tally
+
+    bundle = Bundle.open(folder, "site")
+    scenario = bundle.scenario()
+    tally = Tally(scenario, folder / "tally")
+    options = AgentOptions(
+        lambda: Address("127.0.0.1", orders.get()), folder / "state", experiment["seed"], out, experiment["insecure"]
+    )
+    result = run_agent(bundle, scenario, options, [tally.observe])
+    tally.flush()
+    return result
+
+
+def _listen(orders: queue.Queue[Any]) -> None:
+    # Unbuffered, since a daemon thread must hold no lock when the interpreter exits.
+    for line in open(0, "rb", buffering=0, closefd=False):  # noqa: SIM115
+        orders.put(json.loads(line))
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+
+def _tell(**event: Any) -> None:
+    with contextlib.suppress(BrokenPipeError):
+        os.write(1, json.dumps(event).encode() + b"\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,159 @@
+"""Starts the cloud and the sites as fresh interpreters (gRPC does not survive a fork), and minds them."""
+
+import asyncio
+import contextlib
+import json
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dplq import limits
+from dplq.errors import InputError, RunError
+from dplq.files.bundle import Bundle
+from dplq.files.disk import make_folder
+from dplq.files.records import require_unused
+from dplq.lifetime import until_signalled
+from dplq.scenario import Scenario
+from dplq.sites import sites
+from dplq_cli.deployment.bundles import Deployment, write_bundles
+from dplq_cli.local import tally
+from dplq_cli.process import BAD_INPUT
+
+_SECONDS_TO_STOP = 1.6
+_SECONDS_TO_FOLLOW = 30
+
+
+@dataclass(frozen=True)
+class Experiment:
+    ticks: int
+    realtime: bool
+    seed: int | None
+    out: str | None
+    insecure: bool
+
+
+def launch(scenario: Scenario, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
+    places = sites(scenario)
+    _check(scenario, experiment, len(places))
+    with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
+        deployment = write_bundles(scenario, Path(scratch))
+        result = asyncio.run(_supervise(deployment, experiment, reach))
+        cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
+    reach(result["ticks"])
+    return {
+        "agents": scenario.count,
+        "sites": len(places),
+        "cost": cost,
+        "mse_posterior": error,
+        "private": experiment.seed is None,
+        **{key: result[key] for key in ("ticks", "missed", "ticks_per_second")},
+    }
+
+
+def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
+    if count > limits.LOCAL_SITES:
+        raise InputError(
+            f"This scenario has {count:,} sites, and `dplq run` starts at most {limits.LOCAL_SITES} processes. "
+            "Give agents the same `site`, or use `dplq simulate`."
+        )
+    real = next((agent.name for agent in scenario.agents if agent.device), None)
+    if real and (experiment.seed is not None or not experiment.realtime):
+        raise InputError(f"{real} has a real plant, which refuses lockstep and --seed. Use --clock realtime.")
+    if experiment.out:
+        require_unused(make_folder(Path(experiment.out)))
+
+
+class _Child:
+    def __init__(self, bundle: Bundle, process: asyncio.subprocess.Process) -> None:
+        self.name = f"site {bundle.manifest.site}" if bundle.manifest.site else "the cloud"
+        self.process = process
+        self.result: dict[str, Any] = {}
+        self._last_words = ""
+
+    def order(self, value: object) -> None:
+        assert self.process.stdin is not None
+        if not self.process.stdin.is_closing():
+            self.process.stdin.write(json.dumps(value).encode() + b"\n")
+
+    async def mind(self, heard: Callable[[dict[str, Any]], None]) -> None:
+        """Returns if the process ends with the run, and raises with the cause if it ends before."""
+        await asyncio.gather(self._events(heard), self._relay())
+        status = await self.process.wait()
+        if status == 0 and self.result.get("finished"):
+            return
+        if status < 0:
+            cause = f"was killed by {signal.Signals(-status).name}"
+        elif status in (0, 130):
+            cause = "was told to stop"
+        else:
+            cause = f"failed with status {status}: {self._last_words}"
+        raise (InputError if status == BAD_INPUT else RunError)(f"The run ended early, because {self.name} {cause}")
+
+    async def _events(self, heard: Callable[[dict[str, Any]], None]) -> None:
+        assert self.process.stdout is not None
+        async for line in self.process.stdout:
+            with contextlib.suppress(ValueError):  # a plant's driver may write here too
+                if isinstance(event := json.loads(line), dict):
+                    self.result = event.get("result", self.result)
+                    heard(event)
+
+    async def _relay(self) -> None:
+        assert self.process.stderr is not None
+        async for line in self.process.stderr:
+            self._last_words = line.decode(errors="replace").rstrip()
+            print(f"{self.name}: {self._last_words}", file=sys.stderr)
+
+
+async def _supervise(deployment: Deployment, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
+    children: list[_Child] = []
+
+    def heard(event: dict[str, Any]) -> None:
+        for child in children[1:] if "port" in event else ():
+            child.order(event["port"])
+        if "ticks" in event:
+            reach(event["ticks"])
+
+    async def run() -> None:
+        for bundle in (deployment.cloud, *deployment.sites):
+            children.append(await _start(bundle))
+            children[-1].order(asdict(experiment))
+        try:
+            async with asyncio.timeout(None) as limit, asyncio.TaskGroup() as group:
+                cloud, *_ = [group.create_task(child.mind(heard)) for child in children]
+                await cloud
+                limit.reschedule(asyncio.get_running_loop().time() + _SECONDS_TO_FOLLOW)
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+        except TimeoutError:
+            raise RunError("The cloud finished, but not every site did.") from None
+
+    try:
+        if await until_signalled(run()):
+            raise KeyboardInterrupt
+    finally:
+        await asyncio.gather(*(_stop(child.process) for child in children))
+    return children[0].result
+
+
+async def _start(bundle: Bundle) -> _Child:
+    role, pipe = "agent" if bundle.manifest.site else "cloud", asyncio.subprocess.PIPE
+    command = (sys.executable, "-P", "-m", "dplq_cli.local.child", role, str(bundle.folder))
+    # In a session of its own, so that Ctrl-C reaches only the launcher.
+    process = await asyncio.create_subprocess_exec(
+        *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+    )
+    return _Child(bundle, process)
+
+
+async def _stop(process: asyncio.subprocess.Process) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        process.terminate()
+        try:
+            await asyncio.wait_for(process.communicate(), _SECONDS_TO_STOP)
+        except TimeoutError:
+            process.kill()
+    await process.wait()

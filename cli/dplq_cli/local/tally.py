@@ -1,0 +1,59 @@
+"""A local run's true cost and estimation error, which no one process can see.
+
+Each site writes a row per tick to a scratch file: its own part of the cost, its squared error, and the
+pools that the cost between sites is made from. The launcher adds them up. None of it goes near the cloud.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dplq.agent import references
+from dplq.arrays import Array, Secret
+from dplq.files.disk import accessing
+from dplq.scenario import Scenario
+from dplq.sites import Site
+from dplq_agent.core import Step
+
+_BATCH_VALUES = 2**14
+
+
+class Tally:
+    def __init__(self, scenario: Scenario, path: Path) -> None:
+        self._scenario, self._path, self._reference = scenario, path, references(scenario.agents)
+        self._ticks: list[tuple[Array, Array, Array]] = []
+
+    def observe(self, step: Step, state: Secret | None) -> None:
+        if state is not None:
+            self._ticks.append((state, step.estimate, step.u))
+            if len(self._ticks) * len(state) >= _BATCH_VALUES:
+                self.flush()
+
+    def flush(self) -> None:
+        if self._ticks:
+            x, estimate, u = map(np.array, zip(*self._ticks, strict=True))
+            Q, R, e = self._scenario.Q, self._scenario.R, x - self._reference
+            rows = np.column_stack([Q.local(e) + R.local(u), ((x - estimate) ** 2).sum(axis=1), Q.pool(e), R.pool(u)])
+            with accessing(self._path, "write"), self._path.open("ab") as file:
+                file.write(rows.tobytes())
+            self._ticks.clear()
+
+
+def averages(scenario: Scenario, sites: Sequence[Site], paths: Sequence[Path]) -> tuple[float | None, float | None]:
+    """Cost and squared error per tick, or None where a real plant keeps its state to itself."""
+    if not all(path.exists() for path in paths):
+        return None, None
+    tables, splits = [], []
+    for site, path in zip(sites, paths, strict=True):
+        pools = (scenario.Q.pool(np.zeros(scenario.n)[site.states]), scenario.R.pool(np.zeros(scenario.m)[site.inputs]))
+        splits.append(2 + len(pools[0]))
+        tables.append(np.fromfile(path).reshape(-1, splits[-1] + len(pools[1])))
+    ticks = min(map(len, tables))
+    parts = [(site, table[:ticks], split) for site, table, split in zip(sites, tables, splits, strict=True)]
+    local, error = sum(table[:, :2].sum(axis=0) for _, table, _ in parts) / np.full(2, ticks)
+    of_states = scenario.Q.between(
+        scenario.Q.gather([(site.states, table[:, 2:split]) for site, table, split in parts])
+    )
+    of_inputs = scenario.R.between(scenario.R.gather([(site.inputs, table[:, split:]) for site, table, split in parts]))
+    return float(local + of_states.mean() + of_inputs.mean()), float(error)

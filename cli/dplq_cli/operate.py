@@ -1,0 +1,183 @@
+"""The commands that run, deploy and watch the networked loop."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from dplq_cli import options
+from dplq_cli.options import (
+    BundleArgument,
+    Clock,
+    ClockOption,
+    Cloud,
+    Insecure,
+    InsecureSeed,
+    Json,
+    LogFormat,
+    Logs,
+    Out,
+    ScenarioArgument,
+    State,
+    Ticks,
+)
+from dplq_cli.process import FAILED
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    source: ScenarioArgument = "ten-area",
+    ticks: Ticks = 1000,
+    clock: ClockOption = Clock.lockstep,
+    seed: InsecureSeed = None,
+    out: Out = None,
+    insecure: Insecure = False,
+    as_json: Json = False,
+) -> None:
+    """Run the cloud and every site as separate processes on this host."""
+    from dplq_cli import summaries, terminal
+    from dplq_cli.local.launcher import Experiment, launch
+
+    scenario = options.load(source)
+    options.warn_of(seed=seed, insecure=insecure)
+    experiment = Experiment(ticks, clock == Clock.realtime, seed, str(out) if out else None, insecure)
+    with terminal.progress(f"Running {scenario.name}", ticks) as reach:
+        result = launch(scenario, experiment, reach)
+    terminal.present(result, summaries.of_run(scenario, result), as_json)
+
+
+def deploy(
+    source: ScenarioArgument,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write. Keys already there are kept.")],
+    cloud_host: Annotated[
+        list[str] | None, Option(metavar="HOST[:PORT]", help="A name or address of the cloud. Repeatable.")
+    ] = None,
+    kubernetes: Annotated[bool, Option("--kubernetes", help="Also write Kubernetes manifests.")] = False,
+    image: Annotated[str, Option(help="The image that Compose and Kubernetes files name.")] = "dplq:local",
+    owner: Annotated[int | None, Option(min=0, metavar="UID", help="As root: give the bundles to this user.")] = None,
+    authority_cert: Annotated[Path | None, Option(metavar="FILE", help="Your own authority's certificate.")] = None,
+    authority_key: Annotated[Path | None, Option(metavar="FILE", help="Its key, which is not copied.")] = None,
+) -> None:
+    """Split a scenario into a bundle for each party, with certificates and a Compose file."""
+    from dplq_cli import summaries, terminal
+    from dplq_cli.deployment.bundles import write_bundles
+    from dplq_cli.deployment.orchestrators import write_compose, write_kubernetes
+
+    deployment = write_bundles(options.load(source), out, cloud_host or [], (authority_cert, authority_key), owner)
+    written = [write_compose(deployment, image)]
+    if kubernetes or (out / "kubernetes.yaml").exists():
+        written.append(write_kubernetes(deployment, image))
+    terminal.show(summaries.of_deployment(deployment, written))
+
+
+def cloud(
+    folder: BundleArgument,
+    listen: Annotated[str | None, Option(metavar="HOST:PORT", help="By default 0.0.0.0 and the bundle's port.")] = None,
+    ticks: Annotated[int | None, Option(min=1, help="End the run, and its agents, after this many ticks.")] = None,
+    clock: ClockOption = Clock.realtime,
+    patience: Annotated[float, Option(help="Seconds to wait for sites: to start, and in lockstep each tick.")] = 30,
+    out: Out = None,
+    metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Or `off`. By default 127.0.0.1:9464.")] = None,
+    insecure: Insecure = False,
+    log_format: Logs = LogFormat.plain,
+    as_json: Json = False,
+) -> None:
+    """Serve the sites: filter their reports, and return each its own inputs."""
+    options.service_logs(log_format)
+    from dplq.errors import InputError
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address
+    from dplq_cloud.service import DEFAULT_METRICS, CloudOptions, run_cloud
+
+    if not 0 < patience < math.inf:
+        raise InputError(f"--patience must be a number of seconds above 0, not {patience:g}.")
+    bundle = Bundle.open(folder, "cloud")
+    options.warn_of(insecure=insecure)
+    address = Address.parse(listen or "0.0.0.0", "--listen", bundle.manifest.port)
+    exposed = None if metrics == "off" else Address.parse(metrics, "--metrics", 9464) if metrics else DEFAULT_METRICS
+    result = run_cloud(bundle, CloudOptions(address, clock == Clock.realtime, patience, ticks, out, insecure, exposed))
+    log.info("Stopped after %d ticks, with %d reports missed.", result["ticks"], result["missed"])
+    if as_json:
+        options.print_json(result)
+
+
+def agent(
+    folder: BundleArgument,
+    cloud: Cloud = None,
+    state: State = None,
+    new_release: Annotated[
+        bool, Option("--new-release", help="Go on with a changed reference or privacy setting.")
+    ] = False,
+    seed: InsecureSeed = None,
+    out: Out = None,
+    metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")] = None,
+    insecure: Insecure = False,
+    log_format: Logs = LogFormat.plain,
+    as_json: Json = False,
+) -> None:
+    """Run one site: release its noisy outputs, and apply the inputs that come back."""
+    options.service_logs(log_format)
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address, cloud_address
+    from dplq_agent.service import AgentOptions, run_agent
+
+    bundle = Bundle.open(folder, "site")
+    options.warn_of(seed=seed, insecure=insecure)
+    address, exposed = (
+        cloud_address(bundle.manifest, cloud),
+        Address.parse(metrics, "--metrics", 9465) if metrics else None,
+    )
+    settings = AgentOptions(lambda: address, state, seed, out, insecure, new_release, exposed)
+    result = run_agent(bundle, options.noted(bundle.scenario()), settings)
+    log.info("Stopped after %d ticks, %d of them on the local law.", result["ticks"], result["fallback_ticks"])
+    if as_json:
+        options.print_json(result)
+
+
+def status(
+    folder: BundleArgument,
+    cloud: Cloud = None,
+    watch: Annotated[bool, Option("--watch", help="Refresh every second, until interrupted.")] = False,
+    insecure: Insecure = False,
+    as_json: Json = False,
+) -> None:
+    """Show the tick, and each site's connection, lateness and ε. Needs the operator's bundle."""
+    from dplq.files.bundle import Bundle
+    from dplq_cli import summaries, terminal
+    from dplq_cli.queries import Queries
+
+    queries = Queries(Bundle.open(folder, "operator"), cloud, insecure=insecure)
+    if watch:
+        terminal.watch(queries.status, summaries.of_status, as_json)
+    else:
+        terminal.present(reply := queries.status(), summaries.of_status(reply), as_json)
+
+
+def health(
+    folder: BundleArgument,
+    cloud: Cloud = None,
+    loop: Annotated[bool, Option("--loop", help="Ask whether the loop is ticking instead.")] = False,
+    insecure: Insecure = False,
+) -> None:
+    """Exit with 0 if the cloud accepts joins. Any bundle will do; the cloud's own asks this host."""
+    from dplq.files.bundle import Bundle
+    from dplq_cli.queries import Queries
+
+    serving = Queries(Bundle.open(folder, "cloud", "site", "operator"), cloud, insecure=insecure).healthy(loop=loop)
+    print("serving" if serving else "not serving")
+    if not serving:
+        raise Exit(FAILED)
+
+
+def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -> None:
+    """Show what a site has released, and at which ε and δ."""
+    from dplq.files.bundle import Bundle
+    from dplq_agent.store import default_folder, read_state
+    from dplq_cli import summaries, terminal
+
+    saved = read_state(state or default_folder(Bundle.open(folder, "site").manifest))
+    result = {"site": saved.site, "seeded": saved.seeded, "ticks_reserved": saved.reserved, "releases": saved.ledger}
+    terminal.present(result, summaries.of_ledger(result), as_json)

@@ -1,0 +1,73 @@
+"""Arguments and flags that several commands share."""
+
+import json
+import logging
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from dplq_cli.process import set_up_logs
+
+if TYPE_CHECKING:
+    from dplq import Scenario
+
+log = logging.getLogger(__name__)
+
+
+class Clock(StrEnum):
+    lockstep = "lockstep"
+    realtime = "realtime"
+
+
+class LogFormat(StrEnum):
+    plain = "plain"
+    json = "json"
+
+
+ScenarioArgument = Annotated[str, Argument(metavar="SCENARIO", help="A scenario file, or a bundled example's name.")]
+BundleArgument = Annotated[Path, Argument(metavar="BUNDLE", help="A folder that `dplq deploy` wrote.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Ticks = Annotated[int, Option(min=1, help="How many ticks to run.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write CSV records here.")]
+ClockOption = Annotated[Clock, Option(help="As fast as every site answers, or one tick a period.")]
+InsecureSeed = Annotated[int | None, Option(min=0, help="Repeatable noise for experiments. NOT private.")]
+Insecure = Annotated[bool, Option("--insecure", help="Plaintext, without certificates.")]
+Cloud = Annotated[str | None, Option(metavar="HOST:PORT", help="The cloud. By default, as the bundle has it.")]
+State = Annotated[Path | None, Option(metavar="DIR", help="The site's state. By default under ~/.local/state/dplq.")]
+Logs = Annotated[LogFormat, Option(envvar="DPLQ_LOG_FORMAT", help="Plain lines, or a JSON object on each.")]
+
+
+def load(source: str) -> "Scenario":
+    from dplq.files.scenario_reader import read_scenario
+
+    return noted(read_scenario(source))
+
+
+def noted(scenario: "Scenario") -> "Scenario":
+    weak = [
+        f"{agent.name}'s {kind}"
+        for agent in scenario.agents
+        for kind, budget in (("trajectory", agent.privacy.trajectory), ("reference", agent.privacy.reference))
+        if budget.weak
+    ]
+    if weak:
+        more = f" and {len(weak) - 3} more" if len(weak) > 3 else ""
+        log.warning("Note: an ε above 10 or a δ above 0.1 protects little (%s%s).", ", ".join(weak[:3]), more)
+    return scenario
+
+
+def service_logs(form: LogFormat) -> None:
+    set_up_logs("%(asctime)s %(levelname)-7s %(message)s" if form == LogFormat.plain else None, logging.INFO)
+
+
+def warn_of(*, seed: int | None = None, insecure: bool = False) -> None:
+    if seed is not None:
+        log.warning("THIS RUN IS NOT PRIVATE: --seed makes all of its noise predictable.")
+    if insecure:
+        log.warning("--insecure: traffic is plaintext, and no party proves who it is.")
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, allow_nan=False), flush=True)

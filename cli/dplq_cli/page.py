@@ -1,0 +1,121 @@
+"""The report: one HTML page that holds its own figures."""
+
+import base64
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import dplq
+from dplq import plots
+from dplq.arrays import Array
+from dplq.errors import InputError
+from dplq.files.disk import make_folder, write_atomically
+from dplq.files.records import CLOUD, read_record
+from dplq_cli import summaries
+
+_MOST_AGENTS = 10
+_MOST_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    figure: Figure
+    caption: str
+
+
+Content = Iterator[summaries.Block | Picture]
+
+
+def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int, runs: int, seed: int) -> Content:
+    chosen = [scenario.find(name)[0].name for name in names] or [next(scenario.agents[0].names)]
+    analysis = dplq.analyze(scenario)
+    yield from summaries.of_analysis(scenario, analysis)
+    yield Picture("tradeoff", plots.tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
+    simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True)
+    yield from summaries.of_simulation(simulation)
+    yield "These averages include the start, before the loop has settled, so they differ from the exact values."
+    yield Picture("cost", plots.cost_figure(simulation), "Both loops get the same process noise and disturbances.")
+    reason = analysis.paper.reasons.get("mse_posterior_bounds")
+    bounds = f"Theorem 1 {reason}, so it is not drawn." if reason else "The bounds are on the mean, not on each tick."
+    yield Picture("error", plots.error_figure(simulation), f"Summed over all agents' states. {bounds}")
+    for name in chosen:
+        caption = "The loop steers to the noisy reference, so the state settles near the true one and not on it."
+        yield Picture(
+            "states" if len(chosen) == 1 else f"states-{name}", plots.states_figure(simulation, name), caption
+        )
+
+
+def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Content:
+    if not names:
+        present = (name for agent in scenario.agents for name in agent.names if (folder / f"{name}.csv").exists())
+        names = list(itertools.islice(present, _MOST_AGENTS))
+    if not names:
+        raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
+    yield from summaries.of_analysis(scenario, dplq.analyze(scenario))
+    if len(names) < scenario.count:
+        yield f"Shown: {len(names)} of {scenario.count:,} agents. Choose others with --agent."
+    for name in names:
+        agent = scenario.find(name)[0]
+        record = _record(agent, folder)
+        caption = (
+            f"{len(record['tick']):,} ticks, {int(record['fallback'].sum()):,} of them on the local law. The average "
+            "of the released values is what anyone who sees them can work out: slow changes are not hidden."
+        )
+        yield Picture(f"run-{name}", plots.record_figure(agent, scenario.period, record), caption)
+
+
+def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
+    pyplot.switch_backend("agg")
+    parts: list[dict[str, object]] = []
+    for part in content:
+        if not isinstance(part, Picture):
+            parts.append({"text" if isinstance(part, str) else "table": part})
+            continue
+        files = {}
+        for form in ("png", "pdf") if figures else ("png",):
+            part.figure.savefig(data := io.BytesIO(), format=form, dpi=150)
+            files[form] = data.getvalue()
+            if figures:
+                write_atomically(make_folder(figures) / f"{part.name}.{form}", files[form])
+        parts.append(
+            {
+                "png": base64.b64encode(files["png"]).decode(),
+                "title": part.figure.get_suptitle(),
+                "caption": part.caption,
+            }
+        )
+        pyplot.close(part.figure)
+    templates = Environment(loader=PackageLoader("dplq_cli", "."), autoescape=True, undefined=StrictUndefined)
+    html = templates.get_template("page.html").render(scenario=scenario, parts=parts, most_rows=_MOST_ROWS)
+    write_atomically(make_folder(out.parent) / out.name, html.encode())
+
+
+def _record(agent: dplq.Agent, folder: Path) -> dict[str, Array]:
+    model, path = agent.model, folder / f"{agent.name}.csv"
+    own = read_record(path)
+
+    def columns(table: dict[str, Array], prefix: str, labels: Sequence[str]) -> Array:
+        if missing := [prefix + label for label in labels if prefix + label not in table]:
+            raise InputError(f"The records in {folder} have no column {missing[0]}. Are they of this scenario?")
+        return np.column_stack([table[prefix + label] for label in labels])
+
+    record = {"tick": own["tick"], "y": columns(own, "y_", model.outputs), "u": columns(own, "u_", model.inputs)}
+    record["fallback"] = columns(own, "", ["source"])[:, 0]
+    if any(name.startswith("x_") for name in own):
+        record["x"] = columns(own, "x_", model.states)
+    if (folder / CLOUD).exists():
+        cloud = read_record(folder / CLOUD, f"{agent.name}:xhat_")
+        # The cloud has its own count of ticks, so rows are matched by the site's.
+        ticks = columns(cloud, agent.site or agent.name, [":tick"])[:, 0]
+        _, mine, theirs = np.intersect1d(own["tick"], ticks, return_indices=True)
+        record["estimate"] = np.full((len(own["tick"]), model.n), np.nan)
+        record["estimate"][mine] = columns(cloud, f"{agent.name}:xhat_", model.states)[theirs]
+    return record

@@ -1,0 +1,62 @@
+"""What every dplq process shares: thread settings, signals, logs and exit statuses."""
+
+import json
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+log = logging.getLogger("dplq")
+
+
+def prepare(*, one_thread: bool) -> None:
+    """Call before NumPy or gRPC is imported, since both read their settings only then."""
+    # A tick's matrices are tiny, and the idle BLAS threads of many processes would spin on the same cores.
+    if one_thread:
+        threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", threads)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    # Without a handler, process 1 of a container would ignore SIGTERM.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    set_up_logs("%(message)s", logging.WARNING)
+
+
+def set_up_logs(layout: str | None, level: int) -> None:
+    """To standard error. Without a `layout`, one JSON object to a line."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S") if layout else _JsonFormatter())
+    logging.basicConfig(handlers=[handler], force=True)
+    for package in ("dplq", "dplq_agent", "dplq_cloud", "dplq_cli"):
+        logging.getLogger(package).setLevel(level)
+
+
+@contextmanager
+def guarded(*, signal_is_success: bool = False) -> Iterator[None]:
+    """Ends the process with one line and a documented status, in place of a traceback."""
+    interrupted = 0 if signal_is_success else INTERRUPTED
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(interrupted)
+    except SystemExit as leaving:  # Typer has already turned an interrupt into this
+        sys.exit(interrupted if leaving.code == INTERRUPTED else leaving.code)
+    except Exception as error:
+        from dplq.errors import InputError, RunError
+
+        if not isinstance(error, InputError | RunError):
+            raise
+        log.error("%s", error)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        level, message = record.levelname.lower(), super().format(record)
+        return json.dumps({"time": time, "level": level, "logger": record.name, "message": message})

@@ -1,0 +1,56 @@
+"""Asks a running cloud for its status or its health."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from dplq.errors import RunError
+from dplq.files.bundle import Bundle
+from dplq.wire import control_pb2 as wire
+from dplq.wire.address import cloud_address
+from dplq.wire.control_pb2_grpc import ControlStub
+from dplq.wire.diagnosis import diagnose, printable
+from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, open_channel
+
+_TIMEOUT = 5
+
+
+class Queries:
+    def __init__(self, bundle: Bundle, cloud: str | None, *, insecure: bool) -> None:
+        # A probe beside the cloud dials loopback, and expects the name that sites dial.
+        beside = bundle.manifest.role == "cloud" and cloud is None
+        self._address = cloud_address(bundle.manifest, "127.0.0.1" if beside else cloud)
+        self._name = bundle.manifest.host if beside else None
+        self._credentials = None if insecure else bundle.credentials()
+
+    def status(self) -> dict[str, Any]:
+        reply = self._ask(lambda channel: ControlStub(channel).Status(wire.StatusRequest(), timeout=_TIMEOUT))
+        return {
+            "tick": reply.round,
+            "ticking": reply.ticking,
+            "clock": "realtime" if reply.clock == wire.CLOCK_REALTIME else "lockstep",
+            "period": reply.period,
+            "sites": [
+                {field.name: getattr(site, field.name) for field in site.DESCRIPTOR.fields} for site in reply.sites
+            ],
+        }
+
+    def healthy(self, *, loop: bool) -> bool:
+        request = health_pb2.HealthCheckRequest(service=LOOP_SERVICE if loop else JOINS_SERVICE)
+        reply = self._ask(lambda channel: health_pb2_grpc.HealthStub(channel).Check(request, timeout=_TIMEOUT))  # type: ignore[attr-defined]
+        return bool(reply.status == health_pb2.HealthCheckResponse.SERVING)
+
+    def _ask(self, call: Callable[[Any], Awaitable[Any]]) -> Any:
+        async def ask() -> Any:
+            async with open_channel(self._address, self._credentials, self._name) as channel:
+                return await call(channel)
+
+        try:
+            return asyncio.run(ask())
+        except grpc.aio.AioRpcError as error:
+            details, unavailable = printable(error.details()), error.code() == grpc.StatusCode.UNAVAILABLE
+            cause = diagnose(self._address, self._credentials, details, self._name) if unavailable else None
+            raise RunError(f"No answer from the cloud at {self._address}: {cause or details}.") from None

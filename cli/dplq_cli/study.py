@@ -1,0 +1,144 @@
+"""The commands that work on a scenario in one process."""
+
+import io
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from dplq_cli.options import InsecureSeed, Json, ScenarioArgument, Ticks, load
+from dplq_cli.process import FAILED
+
+
+def init(
+    example: Annotated[str, Argument(help="starter, ten-area, load-step, platoon, building or rtu.")] = "starter",
+    out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path("scenario.yaml"),
+) -> None:
+    """Write a commented scenario to start from, and a JSON Schema for your editor."""
+    from dplq.errors import InputError
+    from dplq.files.disk import make_folder, write_atomically
+    from dplq.files.scenario_reader import EXAMPLES, examples
+    from dplq.files.schema import ScenarioFile
+
+    if example not in examples():
+        raise InputError(f"There is no example {example!r}. There are {', '.join(examples())}.")
+    if out.exists():
+        raise InputError(f"{out} exists, and is left as it is. Choose another file with --out.")
+    schema = make_folder(out.parent) / "scenario.schema.json"
+    write_atomically(schema, json.dumps(ScenarioFile.model_json_schema(), indent=1).encode())
+    pointer = f"# yaml-language-server: $schema={schema.name}\n".encode()
+    write_atomically(out, pointer + (EXAMPLES / f"{example}.yaml").read_bytes())
+    print(f"Wrote {out} and {schema}. Next: dplq analyze {out}")
+
+
+def analyze(
+    source: ScenarioArgument,
+    gains: Annotated[Path | None, Option(metavar="FILE.npz", help="Save the matrices K, L and M.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Noise, estimation error and the cost of privacy: exactly, and by the paper's theorems."""
+    import numpy as np
+
+    import dplq
+    from dplq.files.disk import make_folder, write_atomically
+    from dplq_cli import summaries, terminal
+
+    scenario = load(source)
+    analysis = dplq.analyze(scenario)
+    if gains:
+        np.savez(data := io.BytesIO(), allow_pickle=False, **scenario.gains())
+        write_atomically(make_folder(gains.parent) / gains.name, data.getvalue())
+    terminal.present(analysis.to_dict(), summaries.of_analysis(scenario, analysis), as_json)
+
+
+def calibrate(
+    source: ScenarioArgument,
+    max_cost: Annotated[float | None, Option(metavar="X", help="Find the least ε with a cost of at most X.")] = None,
+    mse: Annotated[
+        tuple[float, float] | None, Option(metavar="LO HI", help="Find the ε that keep the cloud's error in this band.")
+    ] = None,
+    per_agent: Annotated[bool, Option("--per-agent", help="With --max-cost: each agent's ε, of least sum.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Choose ε for a cap on the cost, or for a band of estimation error."""
+    import dplq
+    from dplq_cli import summaries, terminal
+
+    if max_cost is not None and mse is None:
+        by_cost = dplq.calibrate_cost(load(source), max_cost, per_agent=per_agent)
+        terminal.present(by_cost.to_dict(), summaries.of_cost_calibration(by_cost), as_json)
+    elif mse is not None and max_cost is None and not per_agent:
+        by_error = dplq.calibrate_mse(load(source), *mse)
+        terminal.present(by_error.to_dict(), summaries.of_error_calibration(by_error), as_json)
+    else:
+        raise dplq.InputError("Give either --max-cost X, perhaps with --per-agent, or --mse LO HI.")
+
+
+def simulate(
+    source: ScenarioArgument,
+    ticks: Ticks = 1000,
+    runs: Annotated[int, Option(min=1, help="How many independent runs.")] = 100,
+    seed: Annotated[int | None, Option(min=0, help="Makes the result repeatable.")] = None,
+    warmup: Annotated[int, Option(min=0, help="Leave this many first ticks out of the averages.")] = 0,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV records of the first run here.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Monte Carlo runs with and without privacy, disturbances and input limits included."""
+    import dplq
+    from dplq.files.records import simulation_recorder
+    from dplq.simulation import Tick
+    from dplq_cli import summaries, terminal
+
+    scenario = load(source)
+    record = simulation_recorder(out, scenario) if out else None
+    with terminal.progress("Simulating", ticks) as reach:
+
+        def watch(tick: Tick) -> None:
+            reach(tick.tick + 1)
+            if record:
+                record(tick)
+
+        simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, warmup=warmup, watch=watch)
+    terminal.present(simulation.to_dict(), summaries.of_simulation(simulation), as_json)
+
+
+def report(
+    source: ScenarioArgument,
+    out: Annotated[Path, Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    records: Annotated[Path | None, Option(metavar="DIR", help="Plot this recorded run, not a simulation.")] = None,
+    figures: Annotated[Path | None, Option(metavar="DIR", help="Also save each figure as PDF and PNG.")] = None,
+    agent: Annotated[list[str] | None, Option(metavar="NAME", help="Which agent to plot. Repeatable.")] = None,
+    ticks: Ticks = 200,
+    runs: Annotated[int, Option(min=1, help="How many runs the cost is averaged over.")] = 100,
+    seed: Annotated[int, Option(min=0, help="The simulation's seed.")] = 0,
+) -> None:
+    """Write one self-contained page of tables and figures."""
+    from dplq_cli import page
+
+    scenario, names = load(source), agent or []
+    content = page.recorded(scenario, records, names) if records else page.simulated(scenario, names, ticks, runs, seed)
+    page.write(scenario, content, out, figures)
+    print(f"Wrote {out}.")
+
+
+def audit(
+    source: ScenarioArgument,
+    trials: Annotated[int, Option(min=100, max=10**7, help="Releases of each neighbour.")] = 30_000,
+    noise_factor: Annotated[float, Option(min=0.01, max=100, help="Scale the noise, to see the audit fail.")] = 1,
+    seed: InsecureSeed = None,
+    as_json: Json = False,
+) -> None:
+    """Attack the real release code with the best test there is, and compare with what (ε, δ) allows."""
+    from dplq_agent.audit import CONFIDENCE, audit
+    from dplq_cli import summaries, terminal
+
+    scenario = load(source)
+    with terminal.progress("Releasing neighbours", None):
+        findings = audit(scenario, trials, seed=seed, noise_factor=noise_factor)
+    passed = all(finding.passed for finding in findings)
+    result = {"passed": passed, "trials": trials, "confidence": CONFIDENCE, "findings": list(map(asdict, findings))}
+    terminal.present(result, summaries.of_audit(findings, trials, seeded=seed is not None), as_json)
+    if not passed:
+        raise Exit(FAILED)
