@@ -9,7 +9,7 @@ A tick is `release`, perhaps `report` and `accept`, and then `finish`. Whatever 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from dplq import limits
 from dplq.agent import InputLimits
@@ -27,8 +27,7 @@ Checkpoint = Callable[[int, int, Released], None]
 """Durably saves a tick, the first tick that is not reserved, and the prior estimate of the former."""
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(NamedTuple):
     """A finished tick. `noisy_output` is None if the plant gave no reading."""
 
     tick: int
@@ -144,7 +143,7 @@ class SiteCore:
             u = self._clip(sent)
             self.prior = self._filter.predict(estimate, u)
             self._answered, self._clipped = estimate, None if u is sent or (u == sent).all() else u
-        step = Step(self.tick, y, estimate, u, fallback=self._offer is None)
+        step = Step(self.tick, y, estimate, u, self._offer is None)
         self.tick, self._noisy_output, self._offer = self.tick + 1, None, None
         return step
 

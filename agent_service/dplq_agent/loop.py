@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import math
+import time
 from collections.abc import Callable
 
 import grpc
 
 from dplq.arrays import Secret
 from dplq.errors import PeerError
+from dplq.lifetime import delay_until
 from dplq.wire import control_pb2 as wire
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
@@ -30,9 +32,9 @@ class SiteLoop:
         self.core, self._sampler, self._simulation = site.core, site.mechanism.sampler, site.simulation
         self._devices, self._observers = devices, observers
         self.ticks = self.fallback_ticks = 0
-        self._period, self._now = site.core.scenario.period, asyncio.get_running_loop().time
+        self._period = site.core.scenario.period
         # The process before this one may have released a moment ago.
-        self._pacer = Pacer(self._period, self._now() + self._period * site.resumed) if devices else None
+        self._pacer = Pacer(self._period, time.monotonic() + self._period * site.resumed) if devices else None
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
         self._answered = self._ending = False
@@ -53,7 +55,7 @@ class SiteLoop:
 
     async def keep_time(self) -> None:
         while not self._ending:
-            if (pacer := self._pacer) and self._now() >= pacer.due:
+            if (pacer := self._pacer) and time.monotonic() >= pacer.due:
                 await self._tick(pacer)
             else:
                 await self._news_or(pacer.due if pacer else math.inf)
@@ -78,7 +80,7 @@ class SiteLoop:
                 return
 
     async def _realtime(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
-        pacer = self._pacer = self._pacer or Pacer(self._period, self._now(), wait_for_poll=True)
+        pacer = self._pacer = self._pacer or Pacer(self._period, time.monotonic(), wait_for_poll=True)
         outbox = self._outbox = asyncio.Queue(1)
 
         async def write() -> None:  # apart from the ticks, which a cloud that won't read must not hold up
@@ -91,7 +93,7 @@ class SiteLoop:
             while isinstance(message := await stream.read(), wire.CloudMessage):
                 self._news.set()
                 if message.HasField("poll"):
-                    pacer.polled(message.poll.round, self._now())
+                    pacer.polled(message.poll.round, time.monotonic())
                 elif self.core.accept(_inputs(message)):
                     self._answered = True
                     if message.inputs.last:
@@ -108,7 +110,7 @@ class SiteLoop:
         await self._noise_drawn()
         if pacer is not self._pacer:
             return
-        start, outbox, self._answered = self._now(), self._outbox, False
+        start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
         if self._devices:
             y = await self._devices.measure()
@@ -120,7 +122,7 @@ class SiteLoop:
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
             deadline = start + _PATIENCE * self._period
-            while not self._answered and outbox is self._outbox and self._now() < deadline:
+            while not self._answered and outbox is self._outbox and time.monotonic() < deadline:
                 await self._news_or(deadline)
         await self._finish()
         self.core.reserve()  # now, while there is time to spare
@@ -141,10 +143,10 @@ class SiteLoop:
         if batch := self._sampler.pending():
             await asyncio.wrap_future(batch)
 
-    async def _news_or(self, time: float) -> None:
+    async def _news_or(self, moment: float) -> None:
         self._news.clear()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(None if time == math.inf else time):
+            async with asyncio.timeout(None if moment == math.inf else delay_until(moment)):
                 await self._news.wait()
 
 

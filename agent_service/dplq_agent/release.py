@@ -7,7 +7,7 @@ import numpy as np
 
 from dplq import limits
 from dplq.agent import Agent
-from dplq.arrays import Released, Secret
+from dplq.arrays import Released, Secret, bounded
 from dplq.blocks import BlockDiagonal
 from dplq.errors import InputError
 from dplq.privacy import GRID, Noise
@@ -41,11 +41,13 @@ class Mechanism:
         scales = np.repeat([n.enlargement / GRID for n, _ in noises], [len(n.shape) * count for n, count in noises])
         if seed is None:
             return cls(noises, OpenDPSampler(scales, once=what == "reference"))
-        return cls(noises, SeededSampler(scales, normals(seed, what, agents, start=start)))
+        return cls(
+            noises, SeededSampler(normals(seed, what, agents, start=start, colour=lambda z: np.rint(z * scales)))
+        )
 
     def release(self, true: Secret) -> Released:
         """`true` must be finite. Its size never decides whether a release happens."""
-        steps = np.rint(self._to_grid(np.minimum(np.maximum(true, -_LARGEST), _LARGEST)))
+        steps = np.rint(self._to_grid(bounded(true, _LARGEST)))
         steps += self.sampler.draw()
         return saturated(Released(self._from_grid(steps)))
 

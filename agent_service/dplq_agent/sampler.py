@@ -14,14 +14,14 @@ _CHUNK = 2048
 class SeededSampler:
     """For experiments only: whoever knows the seed can take the noise off again."""
 
-    def __init__(self, scales: Array, normals: Iterator[Array]) -> None:
-        self._scales, self._normals = scales, normals
+    def __init__(self, draws: Iterator[Array]) -> None:
+        self._draws = draws
 
     def pending(self) -> Future[Array] | None:
         return None
 
     def draw(self) -> Array:
-        return np.rint(next(self._normals) * self._scales)
+        return next(self._draws)
 
     def close(self) -> None:
         pass

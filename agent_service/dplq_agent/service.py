@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import uvloop
+
 from dplq.arrays import Secret
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
@@ -70,7 +72,7 @@ def run_agent(
                     await devices.close()
             return {"ticks": loop.ticks, "fallback_ticks": loop.fallback_ticks, "finished": not signalled}
 
-        return asyncio.run(serve())
+        return uvloop.run(serve())
 
 
 def _recorder(records: AgentRecords) -> Observer:

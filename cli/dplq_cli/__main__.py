@@ -7,7 +7,7 @@ from dplq_cli.process import guarded, prepare
 
 def main() -> None:
     service = sys.argv[1:2] in (["cloud"], ["agent"])
-    prepare(one_thread=service or sys.argv[1:2] == ["run"])
+    prepare(ticking=service or sys.argv[1:2] == ["run"])
     with guarded(signal_is_success=service):
         from dplq_cli.app import app
 

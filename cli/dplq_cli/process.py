@@ -1,25 +1,26 @@
 """What every dplq process shares: thread settings, signals, logs and exit statuses."""
 
+import gc
 import json
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from pathlib import Path
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 log = logging.getLogger("dplq")
 
 
-def prepare(*, one_thread: bool) -> None:
+def prepare(*, ticking: bool) -> None:
     """Call before NumPy or gRPC is imported, since both read their settings only then."""
-    # A tick's matrices are tiny, and the idle BLAS threads of many processes would spin on the same cores.
-    if one_thread:
-        threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
-        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", threads)
+    if ticking:
+        _tame_blas()
+    gc.set_threshold(20_000)  # the default spends a tenth of the start-up on collections that find nothing
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     # Without a handler, process 1 of a container would ignore SIGTERM.
@@ -53,6 +54,16 @@ def guarded(*, signal_is_success: bool = False) -> Iterator[None]:
             raise
         log.error("%s", error)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+def _tame_blas() -> None:
+    """A tick's matrices are small, and BLAS is tuned for large ones. The user's own settings win."""
+    # The idle threads of many processes would spin on the same few cores.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", os.environ.setdefault("OMP_NUM_THREADS", "1"))
+    # One use of OpenBLAS's AVX-512 kernels slows all the rest of a process by a fifth on some Xeons.
+    with suppress(OSError):
+        if " avx512f " in Path("/proc/cpuinfo").read_text():
+            os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
 
 
 class _JsonFormatter(logging.Formatter):

@@ -4,7 +4,7 @@ The filter here runs the same code on the same values as the site's own, so on e
 is used, the two estimates are equal. Predictions for a site that is away never feed into it.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(NamedTuple):
     """A report, filtered. `noisy_output` is None where only the estimate survived a restart."""
 
     tick: int
@@ -28,8 +27,7 @@ class Reading:
     estimate: Released
 
 
-@dataclass(frozen=True, slots=True)
-class Answer:
+class Answer(NamedTuple):
     reading: Reading
     u: Released
     message: wire.CloudMessage
@@ -97,7 +95,10 @@ class Member:
         if reading is self.replay:  # the site had these inputs from the cloud before this one
             self.replay = None
             return None
-        message = wire.CloudMessage(inputs=wire.Inputs(tick=reading.tick, inputs=pack(u), position=position, last=last))
+        message = wire.CloudMessage()  # filled in place, since a constructor copies what it is given
+        inputs = message.inputs
+        inputs.tick, inputs.inputs, inputs.last = reading.tick, pack(u), last
+        inputs.position.CopyFrom(position)
         self._answer, self.pending = Answer(reading, u, message), None
         return message
 

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import time
 from collections import Counter
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ from google.protobuf.message import DecodeError
 
 from dplq import limits
 from dplq.errors import PeerError
+from dplq.lifetime import delay_until
 from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq_cloud.admission import Admission, MismatchError, admit
@@ -67,6 +69,7 @@ class ControlService(ControlServicer):
         self._streams: dict[str, _Stream] = {}
         self._joining: Counter[str] = Counter()
         self._timer: asyncio.TimerHandle | None = None
+        self._armed_for = math.inf
         self._stopping = False
         self.outcome: asyncio.Future[None] = self._loop.create_future()
         """Set when the run has finished, or has failed."""
@@ -150,7 +153,7 @@ class ControlService(ControlServicer):
         clock = wire.CLOCK_REALTIME if self._core.realtime else wire.CLOCK_LOCKSTEP
         stream.send(wire.CloudMessage(welcome=wire.Welcome(clock=clock)))
         log.info("Site %s joined from %s, at its tick %d.", name, context.peer(), admission.tick)
-        self._core.join(admission, self._loop.time())
+        self._core.join(admission, time.monotonic())
         self._advance()
         return name, stream
 
@@ -160,7 +163,7 @@ class ControlService(ControlServicer):
                 if not message.HasField("report"):
                     raise PeerError("only reports may follow the join")
                 if not self._core.finished:
-                    self._send(self._core.report(name, message.report, self._loop.time()))
+                    self._send(self._core.report(name, message.report, time.monotonic()))
                     self._advance()
         except PeerError as error:
             stream.end(Code.INVALID_ARGUMENT, str(error))
@@ -174,7 +177,7 @@ class ControlService(ControlServicer):
         if self._stopping or self.outcome.done():
             return
         try:
-            self._send(self._core.advance(self._loop.time()))
+            self._send(self._core.advance(time.monotonic()))
         except Exception as error:  # such as a full disk: the run fails, and not just this site's stream
             self.outcome.set_exception(error)
             return
@@ -183,13 +186,14 @@ class ControlService(ControlServicer):
                 stream.outbox.put_nowait(None)
             self.outcome.set_result(None)
         # A timer that is early is left to fire, since lockstep moves the deadline on with every round.
-        elif self._core.deadline < (self._timer.when() if self._timer else math.inf):
+        elif self._core.deadline < self._armed_for:
             if self._timer:
                 self._timer.cancel()
-            self._timer = self._loop.call_at(self._core.deadline, self._wake)
+            self._armed_for = self._core.deadline
+            self._timer = self._loop.call_later(delay_until(self._armed_for), self._wake)
 
     def _wake(self) -> None:
-        self._timer = None
+        self._armed_for = math.inf
         self._advance()
 
     def _send(self, outgoing: Outgoing) -> None:

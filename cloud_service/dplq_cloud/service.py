@@ -1,6 +1,5 @@
 """The cloud process, from its bundle to its exit."""
 
-import asyncio
 import errno
 import logging
 import socket
@@ -11,6 +10,7 @@ from typing import Any
 
 import grpc
 import numpy as np
+import uvloop
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
@@ -75,7 +75,7 @@ def run_cloud(
         first_round=first_round,
         observe=observe,
     )
-    asyncio.run(_serve(core, monitor, options, credentials, listening))
+    uvloop.run(_serve(core, monitor, options, credentials, listening))
     return {
         "ticks": core.round - core.first_round,
         "missed": core.missed,

@@ -138,6 +138,15 @@ def square_root(covariance: Array) -> Array:
     return np.asarray((vectors * np.sqrt(eigenvalues.clip(0))) @ vectors.T)
 
 
+def within(values: Array, largest: float) -> bool:
+    """Whether no value is NaN or larger than this. A sum of squares is the quickest pass, and mostly enough."""
+    return bool(np.vdot(values, values) <= largest * largest or np.abs(values).max() <= largest)
+
+
+def bounded(values: Array, largest: float) -> Array:
+    return values if within(values, largest) else np.nan_to_num(values).clip(-largest, largest)
+
+
 def spans(lengths: Sequence[int]) -> list[slice]:
     """Consecutive slices of these lengths."""
     ends = np.cumsum(lengths).tolist()

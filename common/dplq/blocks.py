@@ -4,8 +4,9 @@ Values of many agents are one flat vector, agent after agent. Leading axes, such
 pass through.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,16 @@ class BlockDiagonal:
         self._rows = spans([block.shape[0] * count for block, count in self._runs])
         self._columns = spans([block.shape[1] * count for block, count in self._runs])
         self.shape = (self._rows[-1].stop, self._columns[-1].stop)
+        self._small = self.dense().T.copy() if self.shape[0] * self.shape[1] <= _DENSE_ENTRIES else None
 
     def __call__(self, x: Array) -> Array:
-        return self._multiply(x)
+        if x.ndim == 1 and self._small is not None:
+            return x.dot(self._small)  # type: ignore[no-any-return]
+        if self._scalar is not None:
+            return x * self._scalar
+        if self._small is not None:
+            return x @ self._small
+        return self._by_runs(x) if len(self._runs) <= _FEW_RUNS else self._by_sparse(x)
 
     def dense(self) -> Array:
         matrix = np.zeros(self.shape)
@@ -37,21 +45,31 @@ class BlockDiagonal:
         return matrix
 
     @cached_property
-    def _multiply(self) -> Callable[[Array], Array]:
-        if self.shape[0] * self.shape[1] <= _DENSE_ENTRIES:
-            transposed = np.ascontiguousarray(self.dense().T)
-            return lambda x: x @ transposed
-        if len(self._runs) <= _FEW_RUNS:
-            return self._by_runs
+    def _sparse(self) -> Any:
         from scipy import sparse
 
-        parts = [sparse.kron(sparse.eye_array(count), block) for block, count in self._runs]
-        matrix = sparse.block_diag(parts, format="csr")
-        return lambda x: np.asarray(matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
+        return sparse.block_diag([sparse.kron(sparse.eye_array(count), block) for block, count in self._runs], "csr")
+
+    @cached_property
+    def _scalar(self) -> float | None:
+        """c, if the matrix is c·I, as C and the noises' factors often are."""
+        block = self._runs[0][0]
+        uniform = len(self._runs) == 1 and np.array_equal(block, block[0, 0] * np.eye(len(block)))
+        return float(block[0, 0]) if uniform else None
+
+    def _by_sparse(self, x: Array) -> Array:
+        return np.asarray(self._sparse @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
+
+    @cached_property
+    def _paired(self) -> list[Array]:
+        """Each run's block, transposed. BLAS is twice as quick on small ones two at a time."""
+        return [
+            np.kron(np.eye(2 if count % 2 == 0 and 1 < len(block) <= 4 else 1), block.T) for block, count in self._runs
+        ]
 
     def _by_runs(self, x: Array) -> Array:
-        parts: list[Array] = [
-            np.dot(x[..., columns].reshape(-1, block.shape[1]), block.T.copy()).reshape(*x.shape[:-1], -1)
-            for (block, _), columns in zip(self._runs, self._columns, strict=True)
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        result = np.empty((*x.shape[:-1], self.shape[0]))
+        for block, rows, columns in zip(self._paired, self._rows, self._columns, strict=True):
+            into = result[..., rows].reshape(*x.shape[:-1], -1, block.shape[1])  # a view: only the last axis is split
+            np.matmul(x[..., columns].reshape(*x.shape[:-1], -1, len(block)), block, out=into)
+        return result

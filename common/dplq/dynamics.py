@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dplq.agent import Agent
-from dplq.arrays import Array, Secret, square_root
+from dplq.arrays import Array, Secret, bounded, square_root
 from dplq.blocks import BlockDiagonal
 from dplq.streams import normals
 
@@ -38,11 +38,12 @@ class SimulatedPlant:
         return Secret(y if self._sensor_noise is None else y + next(self._sensor_noise))
 
     def apply(self, u: Array) -> None:
-        state = self._A(self.state) + self._B(u)
+        state = self._A(self.state)
+        state += self._B(u)
         for drive in self._drives:
             state += next(drive)
         # A state that overflowed would stop the reports, and so give away its size.
-        self.state = Secret(np.minimum(np.maximum(state, -_LARGEST, out=state), _LARGEST, out=state))
+        self.state = Secret(bounded(state, _LARGEST))
 
 
 def _disturbances(groups: Sequence[Agent], period: float, start: int) -> Iterator[Array]:

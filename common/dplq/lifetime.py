@@ -1,9 +1,15 @@
-"""How long a service runs."""
+"""How long a service runs, and how long it waits."""
 
 import asyncio
 import signal
+import time
 from collections.abc import Coroutine
 from typing import Any
+
+
+def delay_until(moment: float) -> float:
+    """Seconds to wait for a time of the monotonic clock. uvloop counts whole milliseconds, and may wake early."""
+    return moment - time.monotonic() + 0.001
 
 
 async def until_signalled(*jobs: Coroutine[Any, Any, None]) -> bool:

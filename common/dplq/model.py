@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -117,9 +118,13 @@ class Model:
         B, E = [0, 0, governor, 0], [-1 / inertia, 0, 0, 0]
         return cls(A, B, E=E, continuous=True, period=period, **options)
 
+    @cached_property
+    def outputs_are_states(self) -> bool:
+        return np.array_equal(self.C, np.eye(self.n))
+
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self.states if np.array_equal(self.C, np.eye(self.n)) else _numbers(self.q)
+        return self.states if self.outputs_are_states else _numbers(self.q)
 
     @property
     def inputs(self) -> tuple[str, ...]:

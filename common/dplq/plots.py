@@ -105,7 +105,7 @@ def tradeoff_figure(scenario: Scenario) -> Figure:
 def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> Figure:
     """`record` has `tick`, `y`, `u` and `fallback`, and perhaps `x` and `estimate`, a row per tick."""
     model, seconds, y = agent.model, record["tick"] * period, record["y"]
-    direct = model.outputs == model.states and np.array_equal(model.C, np.eye(model.n))
+    direct = model.outputs_are_states
     # A panel is a label, the row that makes its value of a state, and the output that shows it.
     views = [(_state_label(agent, i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
     views = ([] if direct else [(f"output {i + 1}", row, i) for i, row in enumerate(model.C)]) + views

@@ -90,11 +90,12 @@ def _doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
     for _ in range(_DOUBLINGS):
         inverse = np.linalg.inv(identity + G @ K)
         step = inverse @ A
-        change = A.T @ K @ step
-        K = symmetrised(K + change)
-        if not (np.abs(np.diag(change)) > 1e-16 * np.abs(np.diag(K))).any():
+        K = symmetrised(K + A.T @ K @ step)
+        before, A = A, A @ step
+        # The next change is at most A'KA, so the step that would only confirm convergence can be saved.
+        if not (np.abs(A).T @ np.sqrt(np.abs(np.diag(K))) > 1e-8 * np.sqrt(np.abs(np.diag(K)))).any():
             break
-        G, A = symmetrised(G + A @ inverse @ G @ A.T), A @ step
+        G = symmetrised(G + before @ inverse @ G @ before.T)
     return K
 
 

@@ -117,29 +117,32 @@ def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tupl
     on_outputs = BlockDiagonal((g.output_noise.factor * g.output_noise.enlargement, g.count) for g in parts)
     on_references = BlockDiagonal((g.reference_noise.factor * g.reference_noise.enlargement, g.count) for g in parts)
     output_noise = normals(seed, "output", parts, runs=(runs,), colour=on_outputs)
-    reference = references(parts)
-    told = np.tile(reference, (2, runs, 1))
+    target = np.tile(references(parts), (2, runs, 1))
+    told = target.copy()
     told[0] += next(normals(seed, "reference", parts, runs=(runs,), colour=on_references))
     feedforward = controller.feedforward(Released(told))
     exact = Filter([(a.model, steady_state_without_privacy(a.model).F, a.count) for a in scenario.agents])
-    filters = (scenario.filter(), exact)
+    kalman = scenario.filter()
+    states_known = all(agent.model.outputs_are_states and not agent.model.measurement_noise.any() for agent in parts)
     plant = SimulatedPlant(parts, scenario.period, seed, runs=(runs,))
     plant.state = Secret(np.tile(plant.state, (2, runs, 1)))
     estimate = np.tile(initial_estimates(parts), (2, runs, 1))
     while True:
         y = plant.measure()
         y[0] += next(output_noise)
-        for side, kalman in enumerate(filters):
-            estimate[side] = kalman.correct(estimate[side], y[side])
+        estimate[0] = kalman.correct(estimate[0], y[0])
+        estimate[1] = y[1] if states_known else exact.correct(estimate[1], y[1])
         u = clip(controller.inputs(Released(estimate), feedforward))
-        costs = scenario.Q(plant.state - reference) + scenario.R(u)
+        costs = scenario.Q(plant.state - target) + scenario.R(u)
         error = plant.state[0] - estimate[0]
         yield (
-            np.vstack([costs, np.einsum("ri,ri->r", error, error)]),
+            np.vstack([costs, np.vecdot(error, error)]),
             (plant.state[0], y[0], estimate[0], told[0], u[0]),
         )
         plant.apply(u)
-        estimate = exact.predict(Released(estimate), u)
+        estimate[0] = kalman.predict(estimate[0], u[0])
+        if not states_known:
+            estimate[1] = exact.predict(estimate[1], u[1])
 
 
 def _mean(per_run: Array) -> tuple[float, float | None]:

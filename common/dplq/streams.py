@@ -15,7 +15,7 @@ from dplq.arrays import Array
 
 Purpose = Literal["process", "sensor", "output", "reference"]
 
-_BATCH_VALUES = 2**17
+_BATCH_VALUES = 2**15
 
 
 def normals(
@@ -30,8 +30,8 @@ def normals(
     """For each tick from `start`, an array of shape (*runs, values of all groups), through `colour`."""
     widths = [g.count * (g.model.q if purpose in ("sensor", "output") else g.model.n) for g in groups]
     keys = (hashlib.sha256(f"{seed}/{purpose}/{start}/{group.name}".encode()).digest() for group in groups)
-    generators = [np.random.default_rng(int.from_bytes(key)) for key in keys]
+    generators = [np.random.Generator(np.random.SFC64(int.from_bytes(key))) for key in keys]
     ticks = 1 if purpose == "reference" else int(np.clip(_BATCH_VALUES // (np.prod(runs) * sum(widths)), 1, 256))
     while True:
-        draws = [rng.standard_normal((ticks, *runs, width)) for rng, width in zip(generators, widths, strict=True)]
-        yield from colour(np.concatenate(draws, axis=-1))
+        draws = [rng.standard_normal((ticks, width, *runs)) for rng, width in zip(generators, widths, strict=True)]
+        yield from colour(np.moveaxis(np.concatenate(draws, axis=1), 1, -1).copy())

@@ -77,7 +77,7 @@ class BlockWeight:
         self._cross = self.cross[distinct[0]] if self._coupled else np.zeros((0, 0))
 
     def __call__(self, x: Array) -> Array:
-        return self.local(x) + self.between(self.pool(x))
+        return self.local(x) + self.between(self.pool(x)) if self._coupled else self.local(x)
 
     def local(self, x: Array) -> Array:
         return _dot(self._local(x), x)
@@ -85,6 +85,8 @@ class BlockWeight:
     def pool(self, x: Array) -> Array:
         if not self._coupled:
             return x[..., :0]
+        if len(self._cross) == 1:
+            return (x @ np.ones(x.shape[-1]))[..., None]
         agents = x.reshape(*x.shape[:-1], -1, len(self._cross))
         return np.ones(agents.shape[-2]) @ agents
 
@@ -143,4 +145,4 @@ def with_links(Q: Weight, sizes: Sizes, links: Sequence[tuple[slice, slice, Arra
 
 
 def _dot(x: Array, y: Array) -> Array:
-    return np.asarray(np.einsum("...i,...i->...", x, y))
+    return np.asarray(np.vecdot(x, y))

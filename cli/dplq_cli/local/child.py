@@ -22,12 +22,14 @@ _PATIENCE = 600.0  # the launcher sees a site die, so the cloud need not give up
 
 
 def main(role: str, folder: Path) -> None:
-    prepare(one_thread=True)
+    prepare(ticking=True)
     orders: queue.Queue[Any] = queue.Queue()
     threading.Thread(target=_listen, args=(orders,), daemon=True).start()
     sys.stdout = sys.stderr  # for a user's plant that prints
     with guarded():
         experiment = orders.get()
+        if not experiment["realtime"]:
+            _take_turns()
         out = experiment["out"] and Path(experiment["out"])
         result = _cloud(folder, experiment, out) if role == "cloud" else _agent(folder, experiment, out, orders)
         _tell(result=result)
@@ -70,6 +72,12 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
     result = run_agent(bundle, scenario, options, [tally.observe])
     tally.flush()
     return result
+
+
+def _take_turns() -> None:
+    """On Linux, keeps a process that a message wakes from interrupting the one that sent it."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _listen(orders: queue.Queue[Any]) -> None:

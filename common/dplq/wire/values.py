@@ -3,7 +3,7 @@
 import numpy as np
 
 from dplq import limits
-from dplq.arrays import Released
+from dplq.arrays import Released, bounded, within
 from dplq.errors import PeerError
 
 _FLOAT64 = np.dtype("<f8")
@@ -17,18 +17,11 @@ def unpack(data: bytes, size: int, what: str, largest: float = limits.MAGNITUDE)
     if len(data) != 8 * size:
         raise PeerError(f"{what} has {len(data)} bytes, not the {8 * size} of {size} values")
     values = Released(np.frombuffer(data, _FLOAT64))
-    if not _within(values, largest):
+    if not within(values, largest):
         raise PeerError(f"{what} has a value that is not finite or is larger than {largest:g}")
     return values
 
 
 def saturated(values: Released) -> Released:
     """The nearest values that the peer will accept."""
-    if _within(values, limits.MAGNITUDE):
-        return values
-    return Released(np.nan_to_num(values).clip(-limits.MAGNITUDE, limits.MAGNITUDE))
-
-
-def _within(values: Released, largest: float) -> bool:
-    # A sum of squares is the quickest pass, and settles all usual cases. NaN fails both comparisons.
-    return bool(np.vdot(values, values) <= largest * largest or np.abs(values).max() <= largest)
+    return Released(bounded(values, limits.MAGNITUDE))
