@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
 	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1)
 
-.PHONY: run test test-install test-deploy lint proto bench picture
+.PHONY: run test test-install test-deploy lint proto bench picture pins
 
 run: .venv/.run
 	$(BIN)/dplq run
@@ -48,3 +48,11 @@ $(BIN)/python:
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@
+
+# Pins the newest versions that the project allows, for the image.
+pins:
+	@clean=$$(mktemp -d) && trap 'rm -r $$clean' EXIT && \
+	$(PYTHON) -m venv $$clean/run && $$clean/run/bin/pip install --quiet '.[modbus]' && \
+	$$clean/run/bin/pip freeze --exclude dplq > deploy/requirements.txt && \
+	$(PYTHON) -m venv $$clean/build && $$clean/build/bin/pip install --quiet hatchling && \
+	$$clean/build/bin/pip freeze > deploy/build-requirements.txt

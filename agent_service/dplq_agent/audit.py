@@ -19,7 +19,7 @@ from dplq.scenario import Scenario
 from dplq_agent.release import Mechanism
 
 CONFIDENCE = 0.999
-_TRIALS_PER_TICK = 500
+_TRIALS_PER_TICK = _PILOT = 500
 
 
 @dataclass(frozen=True)
@@ -73,21 +73,22 @@ def _audit(
     neighbours = np.array([base, base + C @ D @ right[0]])
 
     # Trials are agents of one site, released tick after tick: half of them hold each neighbour.
-    rows = min(trials, _TRIALS_PER_TICK) if what == "output" else trials
+    rows = _TRIALS_PER_TICK if what == "output" else _PILOT + trials
     site = Agent("audit", agent.model, agent.privacy, count=2 * rows)
     site.output_noise = site.reference_noise = replace(noise, multiplier=noise.multiplier * factor)
     with Mechanism.of([site], what, seed) as mechanism:
         true = Secret(neighbours.repeat(rows, axis=0).ravel())
-        ticks = [mechanism.release(true).reshape(2, rows, -1) for _ in range(math.ceil(trials / rows))]
-    absent, present = (np.concatenate(ticks, axis=1)[:, :trials] - base) @ direction
+        ticks = [mechanism.release(true).reshape(2, rows, -1) for _ in range(math.ceil((_PILOT + trials) / rows))]
+    projected = (np.concatenate(ticks, axis=1) - base) @ direction
+    absent, present = projected[:, _PILOT : _PILOT + trials]
 
-    # Where the likelihood ratio of the mechanism under test is e^ε.
-    threshold = gap / 2 + budget.epsilon * factor**2 / gap
+    # Where the likelihood ratio is e^ε, for the noise that trials set aside show to be really there.
+    threshold = gap / 2 + budget.epsilon * projected[:, :_PILOT].var(axis=1).mean() / gap
     hits, alarms = int((present > threshold).sum()), int((absent > threshold).sum())
     odds = math.exp(min(budget.epsilon, 700))
     at_least = _rate_bounds(hits, trials, risk)[0] - odds * _rate_bounds(alarms, trials, risk)[1]
     squares = trials * (absent.var() + present.var())
-    needed = noise.multiplier * gap
+    needed = noise.multiplier * float(gap)
     noise_at_most = math.sqrt(squares / stats.chi2.ppf(risk, 2 * trials - 2)) / needed
     return Finding(
         agent=agent.name,

@@ -121,8 +121,9 @@ class Agent:
 
     def _per_agent(self, value: ArrayLike, key: str) -> Array:
         array = as_array(value, key)
-        if self.count > 1 and array.shape == (self.count, self.model.n):
-            return array
+        rows = (self.count, self.model.n)
+        if self.count > 1 and (array.shape == rows or (*array.shape, 1) == rows):
+            return array.reshape(rows)
         return as_vector(array, key, self.model.n)
 
     def __repr__(self) -> str:

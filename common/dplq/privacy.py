@@ -19,6 +19,8 @@ from dplq.errors import InputError
 
 Calibration = Literal["analytic", "kappa"]
 
+_ROUNDING = 1e-13
+
 GRID = 2.0**-40
 """The spacing of released values, in standard deviations of their noise."""
 
@@ -140,7 +142,11 @@ def _log_delta(s: float, epsilon: float) -> float:
     if b - a < -8:
         return 0.0
     # For small a the difference would cancel, so it is taken from M′(b) = b M(b) − 1, with room for M‴.
-    gap = 2 * a * (1 - b * _mills(b)) * (1 + a * a) if a < 1e-4 else _mills(b - a) - _mills(b + a)
+    # Either way it is rounded up by more than M's own error.
+    if a < 1e-4:
+        gap = 2 * a * (1 + _ROUNDING - b * _mills(b)) * (1 + a * a)
+    else:
+        gap = _mills(b - a) * (1 + _ROUNDING) - _mills(b + a)
     return math.log(gap) - (b - a) ** 2 / 2 - math.log(2 * math.pi) / 2
 
 

@@ -31,6 +31,7 @@ class Tick:
     output: Array
     estimate: Array
     noisy_reference: Array
+    unclipped_input: Array
     input: Array
     cost: float
     cost_non_private: float
@@ -97,8 +98,8 @@ def simulate(
         if number >= warmup:
             totals += scores
         if record or watch:
-            state, output, estimate, reference, u = (value[0].copy() for value in values)
-            tick = Tick(number, state, output, estimate, reference, u, *scores[:2].mean(axis=1).tolist())
+            state, output, estimate, reference, sent, u = (value[0, 0].copy() for value in values)
+            tick = Tick(number, state, output, estimate, reference, sent, u, *scores[:2].mean(axis=1).tolist())
             if record:
                 history.append(tick)
             if watch:
@@ -109,7 +110,7 @@ def simulate(
 
 
 def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tuple[Array, ...]]]:
-    """Each tick's scores per run (cost, cost without privacy, squared error), and its private values.
+    """Each tick's scores per run (cost, cost without privacy, squared error), and its values.
 
     States and inputs have shape (2, runs, ·): with privacy, then without.
     """
@@ -132,12 +133,12 @@ def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tupl
         y[0] += next(output_noise)
         estimate[0] = kalman.correct(estimate[0], y[0])
         estimate[1] = y[1] if states_known else exact.correct(estimate[1], y[1])
-        u = clip(controller.inputs(Released(estimate), feedforward))
+        u = clip(sent := controller.inputs(Released(estimate), feedforward))
         costs = scenario.Q(plant.state - target) + scenario.R(u)
         error = plant.state[0] - estimate[0]
         yield (
             np.vstack([costs, np.vecdot(error, error)]),
-            (plant.state[0], y[0], estimate[0], told[0], u[0]),
+            (plant.state, y, estimate, told, sent, u),
         )
         plant.apply(u)
         estimate[0] = kalman.predict(estimate[0], u[0])

@@ -79,7 +79,9 @@ def simulation_recorder(folder: Path, scenario: Scenario) -> Callable[[Tick], No
 
     def record(tick: Tick) -> None:
         agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud")
-        cloud.write(tick.tick, [tick.tick] * len(names), tick.output, tick.estimate, tick.noisy_reference, tick.input)
+        cloud.write(
+            tick.tick, [tick.tick] * len(names), tick.output, tick.estimate, tick.noisy_reference, tick.unclipped_input
+        )
 
     return record
 

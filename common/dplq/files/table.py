@@ -102,12 +102,14 @@ class Table:
             return "," if usual(",") else spaces
         # Every comma could be inside a number, as in 0,5.
         commas = {line.count(",") for line in data}
-        heading = lines[: lines.index(data[0])][-1:]
-        if len(commas) > 1:
+        heading = "".join(lines[: lines.index(data[0])][-1:])
+        if len(commas) > 1 or len(with_commas) > len(data):
             return spaces
-        if commas_must_split(len(data), min(commas) + 1) or (heading and heading[0].count(",") in commas):
+        if heading.count(",") in commas and ", " not in heading:  # a title's commas have spaces after them
             return ","
-        if heading:
+        if spaces == _ONE_COLUMN and commas_must_split(len(data), min(commas) + 1):
+            return ","
+        if heading and "," not in heading:
             return spaces
         raise InputError(
             f'{self.path}: {with_commas[0]} could be one number or two. Set `decimal: ","` or `delimiter: ","`.'

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+import pytest
+from hypothesis import settings
+
+from support.processes import Processes
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, report_multiple_bugs=False
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def reference_data():
+    """The folder with other people's data: `data/` and `reference/riccati.json`."""
+    folder = os.environ.get("DPLQ_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("DPLQ_REFERENCE_DATA does not name the folder of published data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.end_all()
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs a `dplq` command in this process, and returns its output. Bad input raises InputError."""
+    from dplq_cli.app import app
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        run.status = app(list(map(str, arguments)), standalone_mode=False) or 0
+        return capsys.readouterr().out
+
+    return run

@@ -1,0 +1,70 @@
+"""Scenarios for tests: the reference files, small ones to vary, and random ones."""
+
+from pathlib import Path
+
+import numpy as np
+from ruamel.yaml import YAML
+
+import dplq
+from dplq.files.scenario_writer import to_yaml
+
+ROOT = Path(__file__).parents[2]
+REFERENCE = ROOT / "tests" / "reference"
+BUDGET = {"epsilon": 1, "delta": 0.001, "adjacency": 1}
+PRIVACY = dplq.Privacy(dplq.Budget(**BUDGET), dplq.Budget(**BUDGET))
+
+
+def document(name):
+    path = REFERENCE / f"{name}.yaml"
+    return YAML(typ="safe").load(path if path.exists() else ROOT / "common" / "dplq" / "examples" / f"{name}.yaml")
+
+
+def tanks(*names, period=0.05, **model):
+    """One small site for each name, coupled through their inputs."""
+    privacy = {"trajectory": dict(BUDGET), "reference": dict(BUDGET)}
+    return {
+        "version": 1,
+        "period": period,
+        "models": {"tank": {"A": [[1.02, 0.1], [0, 0.8]], "B": [0.1, 1], "W": 0.1, **model}},
+        "agents": [
+            {"name": name, "model": "tank", "privacy": privacy, "private": {"reference": [number + 1.5, 0]}}
+            for number, name in enumerate(names)
+        ],
+        "cost": {"Q": 1, "R": {"own": 1, "cross": 0.2}},
+    }
+
+
+def written(folder, content, name="scenario.yaml"):
+    path = Path(folder) / name
+    path.write_text(content if isinstance(content, str) else to_yaml(content))
+    return path
+
+
+def definite(rng, size):
+    root = rng.normal(size=(size, size))
+    return root @ root.T / size + 0.2 * np.eye(size)
+
+
+def random_model(rng, n, m, *, full_state=False):
+    A = rng.normal(size=(n, n))
+    A *= rng.uniform(0.3, 1.05) / np.abs(np.linalg.eigvals(A)).max()
+    C = np.diag(rng.uniform(0.5, 2, n)) if full_state else rng.normal(size=(rng.integers(1, n + 1), n))
+    sensors = 0 if full_state else rng.choice([0, 0.3])
+    return dplq.Model(A, rng.normal(size=(n, m)), C=C, W=definite(rng, n), measurement_noise=sensors)
+
+
+def random_privacy(rng, n, calibration=None):
+    budgets = (dplq.Budget(rng.uniform(0.5, 3), 10 ** rng.uniform(-4, -1), rng.uniform(0.2, 1, n)) for _ in range(2))
+    return dplq.Privacy(*budgets, calibration or str(rng.choice(["analytic", "kappa"])))
+
+
+def random_scenario(seed, *, full_state=False, calibration=None):
+    """Unequal sizes, partial outputs, non-zero references and a dense cost."""
+    rng, agents = np.random.default_rng(seed), []
+    for number in range(rng.integers(1, 4)):
+        n = int(rng.integers(1, 4))
+        model = random_model(rng, n, rng.integers(1, 3), full_state=full_state)
+        privacy, count = random_privacy(rng, n, calibration), int(rng.integers(1, 3))
+        agents.append(dplq.Agent(f"a{number}", model, privacy, count=count, reference=rng.normal(size=n)))
+    n, m = (sum(agent.count * getattr(agent.model, size) for agent in agents) for size in "nm")
+    return dplq.Scenario(agents, Q=definite(rng, n), R=definite(rng, m))

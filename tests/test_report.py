@@ -1,0 +1,69 @@
+import re
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import dplq
+from dplq import plots
+from dplq.files.records import AgentRecords
+from dplq_cli import page
+from support.scenarios import REFERENCE, tanks, written
+
+
+@pytest.fixture(autouse=True)
+def _closing_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_the_report_is_one_page_with_its_tables_and_figures(cli, tmp_path):
+    cli("report", "ten-area", "--out", "report.html", "--figures", "figures")
+    html = (tmp_path / "report.html").read_text()
+    assert re.findall(r'(?:src|href)="([^;"]*)', html) == ["data:image/png"] * 4
+    assert "177,231" in html
+    names = {f"{name}.{form}" for name in ("tradeoff", "cost", "error", "states") for form in ("pdf", "png")}
+    assert {path.name for path in (tmp_path / "figures").iterdir()} == names
+
+
+def test_users_text_stays_text(cli, tmp_path):
+    path = written(tmp_path, tanks("[bold]a&b$x^$", states=["<script>", r"$\frac{$"], units=["$", "</td>"]), "<i>.yaml")
+    cli("report", path, "--out", "report.html", "--runs", 2, "--ticks", 10)
+    html = (tmp_path / "report.html").read_text()
+    assert "[bold]a&amp;b$x^$" in html
+    assert not re.search("<script>|<i>", html)
+    assert "[bold]a&b$x^$" in cli("analyze", path)
+
+
+def test_figures_draw_the_simulation_on_labelled_axes():
+    simulation = dplq.simulate(dplq.load(REFERENCE / "mixed.yaml"), ticks=50, runs=5, seed=0, record=True)
+    figures = simulation.plot("room")
+    private, plain = figures["cost"].axes[0].lines
+    assert (private.get_ydata()[-1], plain.get_ydata()[-1]) == pytest.approx(
+        (simulation.cost, simulation.cost_non_private)
+    )
+    np.testing.assert_array_equal(figures["states"].axes[1].lines[0].get_ydata(), simulation.series("state")[:, 3])
+    for figure in (*figures.values(), dplq.plot_tradeoff(simulation.scenario)):
+        assert all("(" in axes.get_xlabel() and "(" in axes.get_ylabel() for axes in figure.axes)
+
+
+def test_records_are_drawn_with_the_clouds_estimate_and_smoothing(cli, tmp_path):
+    cli("simulate", "ten-area", "--ticks", 80, "--runs", 1, "--seed", 1, "--out", "records")
+    simulation = dplq.simulate(scenario := dplq.load("ten-area"), ticks=80, runs=1, seed=1, record=True)
+    picture = list(page.recorded(scenario, tmp_path / "records", ["south-1"]))[-1]
+    released, smoothed, estimate, true = (line.get_ydata() for line in picture.figure.axes[0].lines)
+    for drawn, name in ((released, "output"), (estimate, "estimate"), (true, "state")):
+        np.testing.assert_array_equal(drawn, simulation.series(name)[:, 20])
+    assert smoothed[40] == pytest.approx(released[25 : 25 + plots.SMOOTHING_TICKS].mean())
+    with pytest.raises(dplq.InputError, match="holds no record"):
+        cli("report", "starter", "--records", "records")
+
+
+def test_a_real_plants_record_is_drawn_with_its_gaps_and_fallback(cli, tmp_path):
+    records = AgentRecords(tmp_path / "records", dplq.load("rtu").agents, simulated=False)
+    for tick in range(20):
+        records.write(
+            tick, None, None if tick == 6 else np.ones(4), np.ones(1), "fallback" if 5 <= tick < 9 else "cloud"
+        )
+    cli("report", "rtu", "--records", "records")
+    assert "20 ticks, 4 of them on the local law" in (tmp_path / "report.html").read_text()
