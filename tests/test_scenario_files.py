@@ -115,6 +115,12 @@ def test_scenarios_open_in_any_usual_encoding(tmp_path, encoding):
     assert dplq.analyze(dplq.load(tmp_path / "saved.yaml")) == dplq.analyze(dplq.load(written(tmp_path, TEXT)))
 
 
+def test_a_scenario_in_another_code_page_is_refused_rather_than_garbled(tmp_path):
+    (tmp_path / "saved.yaml").write_bytes(TEXT.replace("größe", "резервуар").encode("cp1251"))
+    with pytest.raises(dplq.InputError, match=r":10: .*Save it as UTF-8"):
+        dplq.load(tmp_path / "saved.yaml")
+
+
 BOMB = "x0: &x0 [1, 1, 1, 1]\n" + "".join(f"x{n + 1}: &x{n + 1} [{', '.join([f'*x{n}'] * 9)}]\n" for n in range(12))
 
 

@@ -1,6 +1,7 @@
 """What every dplq process shares: thread settings, signals, logs and exit statuses."""
 
 import gc
+import io
 import json
 import logging
 import os
@@ -25,6 +26,8 @@ def prepare(*, ticking: bool) -> None:
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     # Without a handler, process 1 of a container would ignore SIGTERM.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for a terminal that has no ε
     set_up_logs("%(message)s", logging.WARNING)
 
 

@@ -49,7 +49,7 @@ def epsilon_for_mse(scenario: Scenario, low: float, high: float) -> Bounds:
     C_l, C_u, least_W = _calibration_case(scenario)
     n, omegas = scenario.n, [_omega(agent) for agent in scenario.agents]
     _assume(low > 0, "B_l > 0")
-    _assume(n > low / least_W, f"n > B_l/λ_min(W), here {n} > {low / least_W:.6g}")
+    _assume(n > low / least_W, f"n > B_l/λ_min(W), but these are {n} and {low / least_W:.6g}")
     eta_3 = math.sqrt(low * C_u**2 / (n - low / least_W)) / min(omegas)
     least = _epsilon_from(math.sqrt(high * C_l**2 / n) / max(omegas))
     if least > 1 / eta_3:

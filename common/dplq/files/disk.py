@@ -3,6 +3,7 @@
 import codecs
 import logging
 import os
+import re
 import tempfile
 import unicodedata
 from collections.abc import Iterator
@@ -72,7 +73,7 @@ def read_text(path: Path, limit: int, *, encoding: str | None = None, containing
         if encoding or chosen != "utf-8" or data.startswith(codecs.BOM_UTF8):
             raise InputError(f"{path} is not valid {chosen} at byte {error.start}. Save it as UTF-8.") from None
         if containing is None:
-            log.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
+            _require_western(path, data)
         head, wanted = data[:65536], squeezed(containing or "")
         page = next((p for p in _CODE_PAGES if wanted in squeezed(head.decode(p, "replace"))), "cp1252")
         text = data.decode(page, "replace")
@@ -123,6 +124,14 @@ def require_version(path: Path, version: object, newest: int) -> None:
 def _within(path: Path, size: int, limit: int) -> None:
     if size > limit:
         raise InputError(f"{path} is larger than the limit of {limit // limits.MIB} MiB.")
+
+
+def _require_western(path: Path, data: bytes) -> None:
+    """Accents come one or two together. Longer runs are another script, and UTF-8 among them is damage."""
+    for number, line in enumerate(data.splitlines(), 1):
+        if re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", re.sub(rb"(^|\s)#.*", b"", line)):
+            raise InputError(f"{path}:{number}: the text is neither UTF-8 nor Western European. Save it as UTF-8.")
+    log.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
 
 
 def _unicode_form(data: bytes) -> str:

@@ -12,9 +12,9 @@ from dplq import limits
 from dplq.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import accessing, check_size
-from dplq.files.numbers import is_gap, is_number
+from dplq.files.numbers import is_gap, is_number, is_spreadsheet_error
 from dplq.files.schema import MatrixFile
-from dplq.files.table import Row, Table, is_footer
+from dplq.files.table import Row, Table, is_footer, is_index_header
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "sparse", "logical")
 _SAVE_MATRICES = "In MATLAB: [A, B, C] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', '-v7')."
@@ -102,7 +102,7 @@ def _text(table: Table) -> Array:
         if not rows:
             raise InputError(f"{table.path} holds no rows of numbers only.")
     while len(rows) > 1 and is_footer(rows[-1][1], rows[0][1]):
-        rows.pop()
+        table.pass_over([rows.pop()])
     for row in rows:
         if not table.fits(row[1]):
             raise table.ragged(row)
@@ -120,10 +120,12 @@ def _text(table: Table) -> Array:
 
 def _heading(row: Row, table: Table) -> bool:
     cells = row[1]
-    if not any(is_number(cell) or (cell and is_gap(cell)) for cell in cells) or cells[0].startswith(("#", "%")):
+    if not any(is_number(cell) or (cell and is_gap(cell)) for cell in cells) or is_index_header(cells):
         return True
-    pandas = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
-    return pandas or (cells[0][:1].isalpha() and not (table.fits(cells) and all(map(is_number, cells[1:]))))
+    if is_spreadsheet_error(cells[0]) or is_gap(cells[0]):
+        return False
+    labelled = table.fits(cells) and all(map(is_number, cells[1 : table.width]))
+    return cells[0].startswith(("#", "%")) or (cells[0][:1].isalpha() and not labelled)
 
 
 def _chosen(names: Collection[str], path: Path, name: str | None) -> str:

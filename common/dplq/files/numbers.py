@@ -27,6 +27,11 @@ def is_gap(cell: str) -> bool:
     return cell.lower() in GAPS
 
 
+def is_spreadsheet_error(cell: str) -> bool:
+    """Such as #DIV/0!, which is neither a comment nor a label."""
+    return cell.startswith("#") and cell.endswith(("!", "?")) and cell.isupper()
+
+
 def parse(cell: str, mark: str) -> float | None:
     return float(cell.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(cell) else None
 

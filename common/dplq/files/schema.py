@@ -203,7 +203,8 @@ def validated(section: type[S], value: Any) -> S:
     elif error["type"] in ("model_type", "dict_type"):
         problem = f"must be a mapping of keys to values, but is {found}."
     elif error["msg"].startswith("Input should"):
-        problem = f"{error['msg'].replace('Input should', 'must').replace('valid ', '')}, but is {found}."
+        wanted = error["msg"].removeprefix("Input should").replace("valid integer", "whole number")
+        problem = f"must{wanted.replace('valid ', '')}, but is {found}."
     else:
         problem = f"is wrong: {error['msg']}."
     raise InputError(problem, *error["loc"])

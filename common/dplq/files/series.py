@@ -10,7 +10,7 @@ from dplq.errors import InputError
 from dplq.files.disk import squeezed
 from dplq.files.numbers import is_gap, is_number
 from dplq.files.schema import TextFormat
-from dplq.files.table import Row, Table, is_footer
+from dplq.files.table import Row, Table, is_footer, is_index_header
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +59,7 @@ def _column(table: Table, index: int, first_line: int) -> tuple[list[int], list[
             raise table.ragged(row)
         lines.append(row[0])
         cells.append(row[1][index])
+    table.pass_over(doubtful)
     return lines, cells
 
 
@@ -103,19 +104,16 @@ def _by_number(table: Table, number: int | None) -> tuple[int, int]:
 
 
 def _is_data(cells: list[str], index: int) -> bool:
-    if index >= len(cells):
-        return False
-    if cells[index]:
-        return is_number(cells[index]) or is_gap(cells[index])
-    return any(cell[:1].isdigit() for cell in cells)
+    """As opposed to a title, or a row of units, which may have a dash or nothing in this column."""
+    if index >= len(cells) or not is_gap(cells[index]):
+        return index < len(cells) and is_number(cells[index])
+    return all(map(is_gap, cells)) or any(cell[:1].isdigit() or is_number(cell) for cell in cells)
 
 
 def _heads(cells: list[str], following: list[str]) -> bool:
-    """Whether a row is a header in spite of its numbers, as `time,1,2` is."""
-    pairs = zip(cells, following, strict=False)
-    return any(cell[:1].isalpha() and not is_gap(cell) and below[:1].isdigit() for cell, below in pairs) or (
-        len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
-    )
+    """Whether a row is a header in spite of its numbers, as `time,1,2` and pandas' `,0,1` are."""
+    labelled = cells[0][:1].isalpha() and not is_gap(cells[0]) and following[0][:1].isdigit()
+    return (labelled and not any("." in cell or "," in cell for cell in cells)) or is_index_header(cells)
 
 
 def _uncommented(cells: list[str], table: Table) -> list[str]:

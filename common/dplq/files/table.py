@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,8 @@ from dplq.errors import InputError
 from dplq.files import numbers
 from dplq.files.disk import read_text
 from dplq.files.schema import TextFormat
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_LINES = 400
 _ONE_COLUMN = "\x1f"
@@ -72,6 +75,11 @@ class Table:
             raise self.error(line, f"{cell!r} is not a finite number with the decimal mark {mark!r}.")
         return value
 
+    def pass_over(self, footer: list[Row]) -> None:
+        for line, cells in footer:
+            if self.fits(cells) and any(map(numbers.is_number, cells)):
+                log.warning("%s:%d: left out %r as a footer.", self.path, line, cells[0])
+
     def ragged(self, row: Row) -> InputError:
         return self.error(row[0], f"this row has {len(row[1])} cells, but the others have {self.width}.")
 
@@ -116,10 +124,14 @@ class Table:
         )
 
 
+def is_index_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
+
+
 def is_footer(cells: list[str], usual: list[str]) -> bool:
     """Whether a last row is a remark or a summary, though it may hold numbers."""
     first = cells[0]
-    if not first or numbers.is_gap(first) or numbers.is_number(first):
+    if numbers.is_gap(first) or numbers.is_number(first) or numbers.is_spreadsheet_error(first):
         return False
     if _STARTS_WITH_NUMBER.match(first):
         return bool(re.fullmatch(r"[0-9]+ [^\W\d][^:]*", first)) and not any(cells[1:])  # "4032 rows"
