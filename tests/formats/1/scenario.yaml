@@ -1,0 +1,33 @@
+# A scenario to start from. Try `dplq analyze`, `dplq simulate` and `dplq run` on it.
+version: 1
+period: 0.1                     # seconds per tick
+
+models:
+  cart:                         # x(k+1) = A x + B u + w, and y = C x
+    continuous: true            # A and B are in continuous time, and are discretised for you
+    A: [[0, 1], [0, -0.2]]      # or from a file: {file: plant.mat, name: A}
+    B: [0, 1]                   # a flat list is a column for B, a row for C, and otherwise a diagonal
+    C: [1, 0]                   # only the position is measured; leave C out to measure every state
+    W: [1.0e-4, 1.0e-3]         # covariance of the process noise w, per tick
+    states: [position, speed]
+    units: [m, m/s]
+
+agents:
+  - name: left
+    model: cart
+    privacy: &privacy
+      # adjacency is the size of the difference to hide, in the states' units.
+      trajectory: {epsilon: 1, delta: 0.001, adjacency: 0.1}
+      reference: {epsilon: 1, delta: 0.001, adjacency: [0.1, 0.001]}
+    private:                    # only the agent's owner gets this block
+      reference: [2, 0]
+  - name: right
+    model: cart
+    privacy: *privacy
+    private:
+      reference: [-1, 0]
+      initial_state: [0.5, 0]
+
+cost:                           # the average of (x - reference)' Q (x - reference) + u' R u
+  Q: {own: [10, 1]}             # each agent's own block
+  R: {own: 1, cross: 0.2}       # cross is the block between any two agents

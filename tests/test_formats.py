@@ -1,0 +1,52 @@
+"""Files as each format version wrote them. The samples are never regenerated: a new version gets a new folder."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import dplq
+from dplq.files.bundle import Bundle
+from dplq.files.records import read_record
+from dplq_agent.startup import start_site
+from dplq_agent.store import StateFolder, read_state
+from dplq_cli.deployment.bundles import write_bundles
+from support.scenarios import ROOT
+
+
+@pytest.fixture
+def first(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "1")
+
+
+def test_a_site_goes_on_from_a_version_1_bundle_and_state(first):
+    bundle, seen = Bundle.open(first / "bundle", "site"), read_record(first / "records" / "cloud.csv", "left:ref")
+    with StateFolder(first / "state") as store, start_site("left", bundle.scenario(), store, seed=2) as site:
+        join = site.core.join().join
+    assert join.tick == 3
+    assert np.frombuffer(join.noisy_reference).tolist() == [seen["left:ref_position"][0], seen["left:ref_speed"][0]]
+    assert len(read_state(first / "state").ledger) == 2
+
+
+def test_a_version_1_scenario_deployment_and_records_open(first, cli):
+    deployment = write_bundles(dplq.load("starter"), first.parent / "new")
+    shutil.copy(first / "deployment.json", deployment.folder)
+    again = write_bundles(dplq.load(first / "scenario.yaml"), deployment.folder)
+    assert again.sites[0].manifest == Bundle.open(first / "bundle", "site").manifest
+    cli("report", first / "scenario.yaml", "--records", first / "records")
+    assert "3 ticks, 0 of them on the local law" in (first.parent / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("file", "opening"),
+    [
+        ("bundle/bundle.json", lambda folder: Bundle.open(folder / "bundle", "site")),
+        ("deployment.json", lambda folder: write_bundles(dplq.load("starter"), folder)),
+        ("records/records.json", lambda folder: read_record(folder / "records" / "left.csv")),
+    ],
+)
+def test_a_newer_format_is_refused_by_its_version(first, file, opening):
+    (first / file).write_text(json.dumps(json.loads((first / file).read_text()) | {"version": 2}))
+    with pytest.raises(dplq.InputError, match="format version 2"):
+        opening(first)
