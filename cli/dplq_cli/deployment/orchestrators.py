@@ -50,6 +50,7 @@ def write_compose(deployment: Deployment, image: str) -> Path:
                 "start_period": "60s",
             },
             "restart": "unless-stopped",
+            "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
             **({"volumes": [f"{name}-state:{_STATE}"]} if bundle.manifest.site else {}),
         }
     volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}

@@ -1,0 +1,199 @@
+"""Containers on a real Docker engine: `make test-deploy`. Everything made here is named after this process."""
+
+import json
+import os
+import re
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from support.engine import base_image, compose_command, docker, inspect, run
+from support.processes import wait_for
+from support.scenarios import ROOT, tanks, written
+
+pytestmark = pytest.mark.deploy
+
+NAME = f"dplqtest{os.getpid()}"
+AREAS = [f"{side}-{number}" for side in ("north", "south") for number in range(1, 6)]
+
+
+@pytest.fixture(scope="module")
+def base():
+    return base_image()
+
+
+@pytest.fixture(scope="module")
+def image(base):
+    docker("build", "--build-arg", f"BASE_IMAGE={base}", "-f", "deploy/Dockerfile", "-t", NAME, ".", cwd=ROOT)
+    yield NAME
+    docker("rmi", "--no-prune", NAME)
+
+
+@pytest.fixture
+def afterwards():
+    """Takes commands to run when the test is over, last first."""
+    with ExitStack() as stack:
+        yield lambda *command, **options: stack.callback(run, *command, check=False, **options)
+
+
+def controlled(status, count):
+    """Waits until the cloud controls that many sites, and returns them by name."""
+
+    def sites():
+        reply = status()
+        found = {site["name"]: site for site in json.loads(reply.stdout)["sites"]} if not reply.returncode else {}
+        return sum(site["controlled"] for site in found.values()) == count and found
+
+    return wait_for(sites, f"{count} sites under control", seconds=240)
+
+
+def references(sites):
+    return {name: site["reference_digest"] for name, site in sites.items()}
+
+
+def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterwards):
+    command = (*compose_command(), "--project-name", NAME)
+    settings = {"DPLQ_BASE_IMAGE": base, "DPLQ_PORT": "", "DPLQ_METRICS_PORT": "", "COMPOSE_HTTP_TIMEOUT": "300"}
+    where = {"cwd": ROOT / "deploy", "env": os.environ | settings}
+
+    def compose(*arguments, **options):
+        return run(*command, *arguments, **where, **options)
+
+    def container(service):
+        return inspect(compose("ps", "-q", service).stdout.strip())
+
+    def status():
+        return compose("run", "--rm", "-T", "status", "--json", check=False)
+
+    afterwards(*command, "down", "--volumes", "--remove-orphans", **where)
+    compose("up", "--build", "--detach")
+    sites, network = controlled(status, 10), f"{NAME}_control"
+    first, containers = references(sites), {name: container(name) for name in ("cloud", *AREAS)}
+    addresses = {name: found["NetworkSettings"]["Networks"][network]["IPAddress"] for name, found in containers.items()}
+    assert len(set(addresses.values())) == 11
+    for name, found in containers.items():
+        assert name == "cloud" or sites[name]["address"].startswith(f"{addresses[name]}:")
+        assert {mount["Name"] for mount in found["Mounts"]} <= {f"{NAME}_{name}-bundle", f"{NAME}_{name}-state"}
+        assert found["Config"]["User"] == "10001"
+        wait_for(lambda found=found: inspect(found["Id"])["State"]["Health"]["Status"] == "healthy", f"{name}'s health")
+    published = containers["cloud"]["NetworkSettings"]["Ports"].values()
+    assert {binding["HostIp"] for bindings in published for binding in bindings} == {"127.0.0.1"}
+    wait_for(lambda: re.search(r"Tick \d+: 10 of 10 sites connected", compose("logs", "cloud").stdout))
+
+    # The cloud is killed, and its address is taken by the time that it is made again.
+    docker("rm", "--force", containers["cloud"]["Id"])
+    afterwards("docker", "rm", "--force", squatter := f"{NAME}-squatter")
+    docker("run", "--detach", "--name", squatter, "--network", network, base, "sleep", "600")
+    compose("up", "--detach", "--no-deps", "cloud")
+    assert container("cloud")["NetworkSettings"]["Networks"][network]["IPAddress"] != addresses["cloud"]
+    assert references(controlled(status, 10)) == first
+    docker("rm", "--force", squatter)
+
+    docker("network", "disconnect", network, containers["north-2"]["Id"])
+    assert not controlled(status, 9)["north-2"]["controlled"]
+    wait_for(lambda: "no cloud" in compose("logs", "--tail=1", "north-2").stdout)
+    docker("network", "connect", network, containers["north-2"]["Id"])
+    assert references(controlled(status, 10)) == first
+
+    compose("restart", "south-4")
+    before = controlled(status, 10)
+    assert references(before) == first
+
+    since = time.time()
+    compose("down")
+    signalled, took = {}, {}
+    window = ("--since", f"{since:.3f}", "--until", f"{time.time():.3f}")
+    for line in docker("events", *window, "--filter", "type=container", "--format", "{{json .}}").splitlines():
+        event = json.loads(line)
+        labels = event["Actor"]["Attributes"]
+        if labels.get("com.docker.compose.project") == NAME and event["Action"] == "kill":
+            signalled.setdefault(labels["name"], event["timeNano"])
+        elif labels.get("name") in signalled and event["Action"] == "die":
+            took[labels["name"]] = (event["timeNano"] - signalled[labels["name"]]) / 1e9, labels["exitCode"]
+    print("Seconds to stop, and exit status:", took)
+    assert len(took) == 11
+    assert all(seconds < 5 and code == "0" for seconds, code in took.values())
+
+    compose("up", "--detach")
+    after = controlled(status, 10)
+    assert references(after) == first
+    assert all(after[name]["tick"] > before[name]["tick"] for name in AREAS)
+
+
+def test_the_manuals_steps_for_separate_hosts_work_word_for_word(image, afterwards):
+    manual = (ROOT / "docs" / "deployment.md").read_text()
+    steps = re.findall(r"```sh\n# On (\S+)\n(.*?)```", manual, re.DOTALL)
+    hosts = {host: f"{NAME}-{host}" for host, _ in steps}
+    docker("network", "create", "--internal", NAME)
+    afterwards("docker", "network", "rm", NAME)
+    for host, name in hosts.items():
+        afterwards("docker", "rm", "--force", name)
+        place = ("--name", name, "--network", NAME, "--network-alias", host)
+        docker("run", "--detach", "--init", *place, "--entrypoint", "sleep", image, "600")
+
+    def on(host, line, *flags, **options):
+        return run("docker", "exec", *flags, hosts[host], "sh", "-c", line, **options)
+
+    status = None
+    for host, line in ((host, line) for host, block in steps for line in block.splitlines()):
+        if copy := re.fullmatch(r"scp -rp (\S+) (\S+):(\S+)", line):  # the image has no ssh, so tar carries the files
+            source = f"docker exec {hosts[host]} tar -C {copy[1]} -c ."
+            run(
+                "sh", "-c", f"{source} | docker exec -i {hosts[copy[2]]} sh -c 'mkdir {copy[3]} && tar -C {copy[3]} -x'"
+            )
+        elif line.startswith("dplq status"):
+            status = host, f"{line} --json"
+        else:
+            on(host, line, *["--detach"] * line.startswith(("dplq cloud", "dplq agent")))
+    sites = controlled(lambda: on(*status, check=False), 2)
+    assert len({site["address"].split(":")[0] for site in sites.values()}) == 2
+    assert all(not inspect(name)["Mounts"] for name in hosts.values())
+
+
+@pytest.fixture
+def generated(cli, image, tmp_path):
+    owner = ("--owner", 10001) if os.geteuid() == 0 else ()
+    cli("deploy", written(tmp_path, tanks("a", "Zone Süd", period=0.1)), "--out", "out", "--image", image, *owner)
+    return tmp_path / "out"
+
+
+def status_beside(container, image, folder):
+    """Asks from inside the cloud container's own network namespace."""
+    mount = ("--user", os.geteuid() or 10001, "--volume", f"{folder / 'operator'}:/bundle:ro")
+    return run(
+        "docker",
+        "run",
+        "--rm",
+        "--network",
+        f"container:{container}",
+        *mount,
+        image,
+        "status",
+        "/bundle",
+        "--json",
+        check=False,
+    )
+
+
+def test_a_generated_compose_file_runs(generated, image, afterwards):
+    command = (*compose_command(), "--project-name", f"{NAME}generated")
+    afterwards(*command, "down", "--volumes", cwd=generated)
+    run(*command, "up", "--detach", cwd=generated)
+    cloud = run(*command, "ps", "-q", "cloud", cwd=generated).stdout.strip()
+    assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
+
+
+def test_a_generated_stack_runs_on_a_swarm(generated, image, afterwards):
+    if docker("info", "--format", "{{.Swarm.LocalNodeState}}") == "inactive":
+        docker("swarm", "init", "--advertise-addr", "127.0.0.1", "--listen-addr", "127.0.0.1")
+        afterwards("docker", "swarm", "leave", "--force")
+    label = ("--filter", f"label=com.docker.stack.namespace={NAME}")
+    try:
+        docker("stack", "deploy", "--resolve-image", "never", "--compose-file", "compose.yaml", NAME, cwd=generated)
+        cloud = wait_for(lambda: docker("ps", "--quiet", "--filter", f"name={NAME}_cloud"), "the cloud's task", 120)
+        assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
+    finally:
+        docker("stack", "rm", NAME)
+        wait_for(lambda: not docker("ps", "--all", "--quiet", *label), "the tasks to go")
+        docker("volume", "rm", *docker("volume", "ls", "--quiet", *label).split(), check=False)
