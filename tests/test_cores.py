@@ -256,15 +256,32 @@ def test_a_site_never_seen_is_predicted_from_its_initial_estimate():
     assert rounds[0].estimate[2:].tolist() == rounds[0].noisy_reference[2:].tolist() == [4, 0]
 
 
-def test_one_site_cannot_talk_a_new_run_into_ending():
-    network = Network(realtime=False, ticks=20)
-    network.connect("a")
-    network.connect("b")
-    join = network.sites["c"].core.join().join
-    join.position.CopyFrom(wire.Position(round=18))
-    network.cloud.join(admit(join, network.sites["c"].site, 1, realtime=False), 0)
-    network.wait(0)
-    assert (network.cloud.started, network.cloud.round) == (True, 0)
+@pytest.mark.parametrize("realtime", [False, True])
+@pytest.mark.parametrize(
+    ("honest", "first", "last"), [("ab", 0, 18), ("a", 500, 518), ("ab", 0, 0), ("", 2**53 - 1, 2**53 - 1), ("", 0, 5)]
+)
+def test_one_sites_position_cannot_end_a_new_run_or_move_it(realtime, honest, first, last):
+    cloud = Coordinator(SCENARIO, realtime=realtime, patience=1, ticks=20, first_round=500)
+    for site, part in PARTS:
+        join = MemorySite(site, part).core.join().join
+        if site.name == "c":
+            join.position.CopyFrom(wire.Position(round=last, first_round=first))
+        if site.name in honest + "c":
+            cloud.join(admit(join, site, 1, realtime=realtime), 0)
+    cloud.advance(1)
+    assert (cloud.started, cloud.first_round, cloud.round) == (True, 500, 500)
+
+
+def test_an_impossible_position_from_the_cloud_does_not_spoil_later_joins():
+    site = MemorySite(*PARTS[0])
+    site.release()
+    site.core.accept(wire.Inputs(inputs=bytes(8), position=wire.Position(round=1, first_round=2)))
+    site.finish()
+    assert admit(site.core.join().join, site.site, 1, realtime=True).position is None
+
+
+def test_a_cloud_that_polls_too_slowly_hardly_slows_the_local_law():
+    assert len(paced(np.arange(0, 1100, 1.5), 1000)) > 880
 
 
 def paced(polls, until):

@@ -159,6 +159,16 @@ def test_the_cloud_builds_its_filter_from_the_noise_that_a_site_announces(proces
     np.testing.assert_allclose(u, list(Dense(dplq.load(own)).inputs(y, reference[0])), atol=1e-9)
 
 
+def test_a_site_whose_noise_is_late_keeps_time_and_says_so(processes):
+    content = tanks("a")
+    content["agents"][0] |= {"count": 10_000, "site": "big"}
+    processes.deploy(content)
+    cloud = processes.cloud("--ticks", 40)
+    agent = processes.dplq("agent", "deployed/agents/big", "--cloud", f"127.0.0.1:{processes.port}", "--json")
+    assert agent.result()["ticks"] > 4 * (40 - cloud.result()["missed"])
+    assert agent.log.count("can't draw this site's noise in time") == 1
+
+
 def test_a_site_too_large_for_grpcs_default_limit_runs(processes):
     content = tanks("a")
     content["agents"][0] |= {"count": 300_000, "site": "big"}

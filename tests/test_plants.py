@@ -1,6 +1,7 @@
 """Real plants: a user's class under honest and dishonest clouds, and Modbus."""
 
 import json
+import signal
 import socket
 import time
 
@@ -47,7 +48,7 @@ def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(proc
     agent = processes.agent("a")
     wait_for(lambda: len(calls(processes.folder, "measure")) > 28)
     processes.reaches("a", "cloud")
-    agent.terminate()
+    agent.send_signal(signal.SIGHUP)
     agent.ends(seconds=2)
 
     table = processes.rows("a")
@@ -94,6 +95,8 @@ def test_a_cloud_that_sends_nonsense_is_dropped_and_the_plant_stays_within_its_l
     def script(inbox):
         inbox.get()
         yield welcome()
+        if len(cloud.heard) == 1:
+            yield b"\xff\xff\xff"
         while lies and inbox.empty():
             yield wire.CloudMessage(poll=wire.Poll())
             time.sleep(0.01)
@@ -106,7 +109,7 @@ def test_a_cloud_that_sends_nonsense_is_dropped_and_the_plant_stays_within_its_l
     with MockCloud(script) as cloud:
         processes.port = cloud.port
         agent = processes.agent("a", "--insecure")
-        wait_for(lambda: not lies)
+        wait_for(lambda: not lies or agent.poll() is not None)
         processes.reaches("a", "fallback")
     assert "broke the protocol" in agent.log
     assert {row["source"] for row in processes.rows("a")} == {"fallback"}
@@ -162,7 +165,7 @@ def test_a_real_plant_refuses_lockstep_and_seeds(processes):
 )
 def test_a_wrong_plant_class_is_refused_at_the_start(settings, cause):
     with pytest.raises(dplq.InputError, match=cause):
-        plant_factory(settings)
+        plant_factory(settings, 1)
 
 
 @pytest.mark.parametrize("order", ["big", "little"])

@@ -70,6 +70,19 @@ def test_a_change_is_a_new_release_that_needs_the_flag_and_enters_the_ledger(tmp
     assert join(tmp_path, changed).noisy_reference == second.noisy_reference
 
 
+def test_a_renamed_agent_needs_the_flag_and_unchanged_agents_keep_their_noise(tmp_path):
+    def fleet(name, references):
+        return dplq.Scenario(
+            [dplq.Agent(name, MODEL, PRIVACY, count=len(references), site="a", reference=references)], Q=1, R=1
+        )
+
+    before = np.frombuffer(join(tmp_path, fleet("x", [[1, 2], [3, 4]])).noisy_reference)
+    with pytest.raises(dplq.InputError, match="y is new to this site"):
+        join(tmp_path, fleet("y", [[1, 2], [3, 4]]))
+    after = np.frombuffer(join(tmp_path, fleet("x", [[1, 2], [3, 5], [6, 7]]), new_release=True).noisy_reference)
+    assert (after[:4] == before).tolist() == [True, True, False, False]
+
+
 def test_the_ledger_command_adds_up_what_was_spent(cli, tmp_path):
     cli("deploy", written(tmp_path, tanks("a")), "--out", "d")
     join(tmp_path / "state")

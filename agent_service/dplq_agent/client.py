@@ -14,7 +14,7 @@ from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import diagnose, printable
 from dplq.wire.transport import open_channel
-from dplq_agent.loop import SiteLoop
+from dplq_agent.loop import SiteLoop, received
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class Client:
                 log.info("Joined the cloud at %s, at tick %d.", self._address, self._loop.core.tick)
                 await self._loop.follow(stream, clock)
             except asyncio.InvalidStateError:  # the stream had ended before a write; reading tells how
-                while isinstance(await stream.read(), wire.CloudMessage):
+                while received(await stream.read()):
                     pass
 
     def _clock(self, message: object) -> int:
@@ -84,7 +84,7 @@ class Client:
     async def _understand(self, error: grpc.aio.AioRpcError) -> tuple[str, bool]:
         """What went wrong, and whether it will go on being wrong."""
         details = printable(error.details())
-        if error.code() == Code.ABORTED:
+        if error.code() == Code.ABORTED and self.connected:
             raise RunError(f"Another process has taken over as site {self._loop.core.name}.")
         if error.code() in _REFUSALS and not self.connected:
             return f"{details} ({error.code().name})", True

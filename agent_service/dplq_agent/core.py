@@ -17,7 +17,7 @@ from dplq.arrays import Released, Secret
 from dplq.errors import PeerError, RunError
 from dplq.scenario import Scenario
 from dplq.wire import control_pb2 as wire
-from dplq.wire.values import pack, saturated, unpack
+from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism
 
 _RESERVED_SECONDS = 5
@@ -89,7 +89,7 @@ class SiteCore:
             noisy_reference=pack(self._noisy_reference),
             tick=self.tick,
             estimate=pack(saturated(self.prior)),
-            position=self._position,
+            position=self._position if self._position and is_possible(self._position) else None,
             previous_estimate=None if self._answered is None else pack(saturated(self._answered)),
         )
         return wire.SiteMessage(join=join)

@@ -14,13 +14,14 @@ import numpy as np
 
 from dplq.agent import Agent, Device
 from dplq.arrays import Array, Secret, spans
+from dplq.errors import RunError
 from dplq_agent.plant import Plant, plant_factory
 
 log = logging.getLogger(__name__)
 
 _SHARE_OF_PERIOD = 0.4
 _SECONDS_TO_CONNECT = 10.0
-_SECONDS_TO_CLOSE = 1.0
+_SECONDS_TO_CLOSE = 4.0  # twice this is within the ten seconds that Docker allows
 _MOST_HUNG = 32
 
 
@@ -47,7 +48,7 @@ class _Guard:
     def __init__(self, agent: Agent, device: Device, period: float) -> None:
         self._name, self._size = agent.name, agent.count * agent.model.q
         self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
-        self._factory = plant_factory(device.settings)
+        self._factory = plant_factory(device.settings, self._allowed)
         self._worker = _Worker(self._factory)
         self._hung: list[_Worker] = []
         self._failing: set[str] = set()
@@ -69,11 +70,11 @@ class _Guard:
             plant.apply(self._safe_input)
             plant.close()
 
-        if self._worker.busy:  # usually just the call that the signal interrupted
-            await asyncio.wait([asyncio.wrap_future(self._worker.job)], timeout=_SECONDS_TO_CLOSE / 4)
+        if self._worker.busy:  # the call that the signal interrupted must not land after the safe input
+            await asyncio.wait([asyncio.wrap_future(self._worker.job)], timeout=min(self._allowed, _SECONDS_TO_CLOSE))
         if self._worker.busy:
             self._worker = _Worker(self._factory, self._worker)
-        await self._call("take its safe input", leave, _SECONDS_TO_CLOSE)
+        await self._call("take its safe input", leave, min(max(1, self._allowed), _SECONDS_TO_CLOSE))
 
     def _read(self, plant: Plant) -> Array:
         reading = np.array(plant.measure(), dtype=np.float64).reshape(-1)
@@ -84,8 +85,10 @@ class _Guard:
     async def _call(self, what: str, action: Callable[[Plant], Any], seconds: float) -> Any:
         if self._worker.busy:
             self._hung = [worker for worker in self._hung if worker.busy]
-            if self._worker.connecting or len(self._hung) >= _MOST_HUNG:
+            if self._worker.connecting or self._worker.waited < len(self._hung) / 2:  # ever more patiently
                 return None
+            if len(self._hung) >= _MOST_HUNG:
+                raise RunError(f"{_MOST_HUNG} calls to the plant of {self._name} have never returned.")
             self._hung.append(self._worker)
             self._worker = _Worker(self._factory, self._worker)
         job = asyncio.wrap_future(self._worker.submit(action, seconds))
@@ -127,7 +130,11 @@ class _Worker:
 
     @property
     def connecting(self) -> bool:
-        return self._plant is None and time.monotonic() < self._submitted + _SECONDS_TO_CONNECT
+        return self._plant is None and self.waited < _SECONDS_TO_CONNECT
+
+    @property
+    def waited(self) -> float:
+        return time.monotonic() - self._submitted
 
     def submit(self, action: Callable[[Plant], Any], seconds: float) -> Future[tuple[Any, str | None]]:
         """The future gets the action's result and None, or None and what went wrong."""

@@ -1,5 +1,6 @@
 """What a site has released, and the rule that nothing is released again without its owner's word."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -11,6 +12,12 @@ from dplq.agent import Agent, references
 from dplq.arrays import Array, as_vector, spans
 from dplq.errors import InputError
 from dplq_agent.release import Mechanism
+
+log = logging.getLogger(__name__)
+
+_NEEDS_FLAG = (
+    "Going on is a new release, whose ε and δ add to those in the ledger. Undo the change, or pass --new-release."
+)
 
 
 @dataclass
@@ -41,36 +48,42 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
     due = []
     for agent in agents:
         known = state.groups.get(agent.name)
+        if state.ledger and not known and not allow_new:  # it may well be an old one under a new name
+            raise InputError(f"{agent.name} is new to this site. {_NEEDS_FLAG}")
         for what in ("reference", "trajectory"):
             same = latest.get((agent.name, what)) == _privacy(agent, what)
             if known and what == "reference":
                 same &= np.array_equal(known.reference, references([agent]))
             if known and not same and not allow_new:
                 changed = "reference, or its privacy," if what == "reference" else "trajectory privacy"
-                raise InputError(
-                    f"The {changed} of {agent.name} differs from what this site has released under. Going on is a "
-                    "new release, whose ε and δ add to those in the ledger. Undo the change, or pass --new-release."
-                )
+                raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG}")
             if not same:
                 due.append((agent, what))
     if fresh := [agent for agent, what in due if what == "reference"]:
-        _noise_references(state, fresh, seed)
+        log.info("Noising the references of %d agents, as a new release.", sum(agent.count for agent in fresh))
+        same_privacy = {a.name for a in fresh if latest.get((a.name, "reference")) == _privacy(a, "reference")}
+        _noise_references(state, fresh, same_privacy, seed)
     now = datetime.now(UTC).isoformat(timespec="seconds")
     for agent, what in due:
         entry = {"time": now, "tick": state.reserved, "group": agent.name, "count": agent.count, "what": what}
         state.ledger.append(entry | {"privacy": _privacy(agent, what)})
 
 
-def _noise_references(state: SiteState, agents: Sequence[Agent], seed: int | None) -> None:
+def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: set[str], seed: int | None) -> None:
     with Mechanism.of(agents, "reference", seed, start=len(state.ledger)) as mechanism:
         noisy = mechanism.release(references(agents))
     for agent, place in zip(agents, spans([agent.count * agent.model.n for agent in agents]), strict=True):
-        estimate, plant = agent.flat(agent.initial_estimate), agent.flat(agent.initial_state)
+        starts = (agent.flat(values).copy() for values in (agent.initial_estimate, agent.initial_state))
+        group = GroupState(references([agent]), noisy[place], *starts)
         if known := state.groups.get(agent.name):
-            kept = min(len(plant), len(known.plant))  # agents that were there before don't start again
-            estimate = np.concatenate([known.estimate[:kept], estimate[kept:]])
-            plant = np.concatenate([known.plant[:kept], plant[kept:]])
-        state.groups[agent.name] = GroupState(references([agent]), noisy[place], estimate, plant)
+            # Agents that were there before don't start again, and keep their noise if nothing of theirs changed.
+            kept = min(len(group.plant), len(known.plant))
+            group.estimate[:kept], group.plant[:kept] = known.estimate[:kept], known.plant[:kept]
+            if agent.name in same_privacy:
+                n = agent.model.n
+                same = (group.reference[:kept] == known.reference[:kept]).reshape(-1, n).all(axis=1).repeat(n)
+                group.noisy_reference[:kept][same] = known.noisy_reference[:kept][same]
+        state.groups[agent.name] = group
 
 
 def _privacy(agent: Agent, what: str) -> dict[str, Any]:

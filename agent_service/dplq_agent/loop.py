@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.pacer import Pacer
 from dplq_agent.startup import Started
+
+log = logging.getLogger(__name__)
 
 _PATIENCE = 0.8
 """The share of a period, from the start of a tick, in which the cloud's inputs must come."""
@@ -37,7 +40,7 @@ class SiteLoop:
         self._pacer = Pacer(self._period, time.monotonic() + self._period * site.resumed) if devices else None
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
-        self._answered = self._ending = False
+        self._answered = self._ending = self._starved = False
         self._ended = asyncio.Event()
 
     @property
@@ -66,12 +69,12 @@ class SiteLoop:
         assert plant is not None
         while True:
             if not core.released:
-                await self._noise_drawn()
+                if batch := self._sampler.pending():
+                    await asyncio.wrap_future(batch)
                 core.release(plant.measure())
             await stream.write(core.report())
             while True:
-                message = await stream.read()
-                if not isinstance(message, wire.CloudMessage):
+                if (message := received(await stream.read())) is None:
                     return
                 if core.accept(_inputs(message)):
                     break
@@ -90,7 +93,7 @@ class SiteLoop:
 
         writer = asyncio.create_task(write())
         try:
-            while isinstance(message := await stream.read(), wire.CloudMessage):
+            while message := received(await stream.read()):
                 self._news.set()
                 if message.HasField("poll"):
                     pacer.polled(message.poll.round, time.monotonic())
@@ -107,17 +110,9 @@ class SiteLoop:
             self._news.set()
 
     async def _tick(self, pacer: Pacer) -> None:
-        await self._noise_drawn()
-        if pacer is not self._pacer:
-            return
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
-        if self._devices:
-            y = await self._devices.measure()
-        else:
-            assert self._simulation is not None
-            y = None if self.core.released else self._simulation.measure()
-        if y is not None:
+        if not self.core.released and (y := await self._measure()) is not None:
             self.core.release(y)
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
@@ -126,6 +121,19 @@ class SiteLoop:
                 await self._news_or(deadline)
         await self._finish()
         self.core.reserve()  # now, while there is time to spare
+
+    async def _measure(self) -> Secret | None:
+        if self._sampler.pending():  # a plant does not wait for its noise either
+            if not self._starved and self.ticks:
+                log.warning(
+                    "OpenDP can't draw this site's noise in time, so some ticks release nothing. Split the site."
+                )
+                self._starved = True
+            return None
+        if self._devices:
+            return await self._devices.measure()
+        assert self._simulation is not None
+        return self._simulation.measure()
 
     async def _finish(self) -> None:
         step, state = self.core.finish(), None
@@ -139,15 +147,18 @@ class SiteLoop:
         for observe in self._observers:
             observe(step, state)
 
-    async def _noise_drawn(self) -> None:
-        if batch := self._sampler.pending():
-            await asyncio.wrap_future(batch)
-
     async def _news_or(self, moment: float) -> None:
         self._news.clear()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(None if moment == math.inf else delay_until(moment)):
                 await self._news.wait()
+
+
+def received(message: object) -> wire.CloudMessage | None:
+    """None at the end of the stream. gRPC itself gives None for what it can't decode, which is no end."""
+    if message is None:
+        raise PeerError("a message does not follow control.proto")
+    return message if isinstance(message, wire.CloudMessage) else None
 
 
 def _inputs(message: wire.CloudMessage) -> wire.Inputs:

@@ -18,12 +18,12 @@ _MOST_WORDS = 123  # in one write request; a read may have 125
 class ModbusPlant:
     """Neighbouring registers travel in one request, so that they belong to one instant."""
 
-    def __init__(self, settings: Modbus) -> None:
+    def __init__(self, settings: Modbus, timeout: float) -> None:
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # the agent reports an outage, once
         self._settings = settings
         self._reads, self._writes = _requests(settings.outputs), _requests(settings.inputs)
-        self._client = ModbusTcpClient(settings.host, port=settings.port, timeout=1, retries=0)
-        if not self._client.connect():  # type: ignore[no-untyped-call, unused-ignore]
+        self._client = ModbusTcpClient(settings.host, port=settings.port, timeout=timeout, retries=0)
+        if not self._client.connect():
             raise ConnectionError(f"no Modbus server answers at {settings.host}:{settings.port}")
 
     def measure(self) -> Array:
@@ -45,7 +45,7 @@ class ModbusPlant:
             _checked(self._client.write_registers(first.address, words, device_id=self._settings.unit), first)
 
     def close(self) -> None:
-        self._client.close()  # type: ignore[no-untyped-call, unused-ignore]
+        self._client.close()
 
 
 def decode(register: Register, words: Sequence[int]) -> float:

@@ -8,6 +8,7 @@ import math
 
 _DEFERRAL = 0.1  # in periods: how long a poll may wait for the next slot
 _GRACE = 0.3  # how late a poll may be before the site ticks without it
+_YIELD_EVERY = 8  # how often at most the site puts off a tick for the cloud's sake
 _SPACING = 0.5  # the least time between two ticks, where a slot's edge lies between them
 
 
@@ -18,15 +19,16 @@ class Pacer:
         self._period, self._start = period, start
         self._opens = self._beat = start
         self._poll: int | None = None
+        self._yielded = -math.inf
         self.due = math.inf if wait_for_poll else start
 
     def polled(self, number: int, now: float) -> None:
         if self._opens - now <= _DEFERRAL * self._period:
             self._poll, self._beat = number, now
             self.due = max(now, self._opens)
-        elif self._poll is None:
+        elif self._poll is None and now >= self._yielded + _YIELD_EVERY * self._period:
             # This slot is spent. Keep the next one free for the next poll, to fall in with the cloud.
-            self._beat = now + self._period
+            self._yielded, self._beat = now, now + self._period
             self.due = max(self._beat + _GRACE * self._period, self._opens)
 
     def forget_poll(self) -> None:

@@ -31,15 +31,15 @@ class Plant(Protocol):
         """Let go of the device, and leave its inputs as they are."""
 
 
-def plant_factory(settings: dict[str, Any]) -> Callable[[], Plant]:
-    """All that can be checked without touching the device is checked here."""
+def plant_factory(settings: dict[str, Any], seconds: float) -> Callable[[], Plant]:
+    """All that can be checked without touching the device is checked here. A call may take `seconds`."""
     section = PlantSection.model_validate(settings)
     if section.modbus:
         try:
             from dplq_agent.modbus import ModbusPlant
         except ImportError:
             raise InputError("A Modbus plant needs pymodbus: install dplq with its `modbus` extra.") from None
-        return partial(ModbusPlant, section.modbus)
+        return partial(ModbusPlant, section.modbus, max(1, seconds))
     module, _, name = str(section.python).rpartition(":")
     try:
         names = runpy.run_path(module) if module.endswith(".py") else vars(importlib.import_module(module))

@@ -13,7 +13,7 @@ from dplq.errors import InputError, PeerError
 from dplq.kalman import Filter, steady_state
 from dplq.sites import Site
 from dplq.wire import control_pb2 as wire
-from dplq.wire.values import unpack
+from dplq.wire.values import is_possible, unpack
 
 
 class MismatchError(PeerError):
@@ -41,7 +41,7 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         raise MismatchError(f"site {site.name} has a real plant, and refuses lockstep. Use --clock realtime")
     if [(group.name, group.count) for group in join.groups] != [(a.name, a.count) for a in site.agents]:
         raise MismatchError(f"site {site.name} has other agents than in the cloud's scenario. Deploy both again")
-    if join.tick >= limits.TICK or not join.position.first_round <= join.position.round < limits.TICK:
+    if join.tick >= limits.TICK or not is_possible(join.position):
         raise PeerError("the tick or the round of the join is impossible")
     size = sum(agent.count * agent.model.n for agent in site.agents)
     pairs = zip(join.groups, site.agents, strict=True)

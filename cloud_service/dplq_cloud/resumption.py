@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from dplq import limits
 from dplq_cloud.member import Member, Reading
 
 
@@ -17,11 +18,15 @@ def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime
         return fresh, fresh
     middle = positions[(len(positions) - 1) // 2]
     first, following = middle.first_round, middle.round + 1
-    # A few sites can't talk the others into a run that those know nothing of, or into one that is over.
-    if (2 * len(positions) < len(present) and middle.round > first) or (ticks and following - first > ticks):
+    # It takes most sites to vouch for a run, except one that broke off in the very round it would start with.
+    just_begun = fresh - 1 <= first == middle.round <= fresh
+    if not (2 * len(positions) > len(present) or just_begun) or following > limits.TICK // 2:
         return fresh, fresh
-    if realtime:
-        return first, max(following, fresh)
+    if realtime or following < fresh - 1:
+        number = max(following, fresh)
+        return (fresh, fresh) if ticks and number - first >= ticks else (first, number)
+    if ticks and following - first > ticks:
+        return fresh, fresh
     reached = {member: position.round + 1 if position else first for member, position in brought.items()}
     number = following - 1 if following - 1 in reached.values() else following
     for member, own in reached.items():

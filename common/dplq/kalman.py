@@ -29,12 +29,13 @@ class Filter:
         self._A = BlockDiagonal((model.A, count) for model, _, count in parts)
         self._B = BlockDiagonal((model.B, count) for model, _, count in parts)
         self._F = BlockDiagonal((F, count) for _, F, count in parts)
-        self._kept = BlockDiagonal((np.eye(model.n) - F @ model.C, count) for model, F, count in parts)
+        direct = all(model.outputs_are_states for model, _, _ in parts)
+        self._C = None if direct else BlockDiagonal((model.C, count) for model, _, count in parts)
 
     def correct(self, prior: Released, noisy_output: Released) -> Released:
         """x̂ = x̂⁻ + F(ỹ − C x̂⁻)"""
-        posterior = self._kept(prior)
-        posterior += self._F(noisy_output)
+        posterior = self._F(noisy_output - (prior if self._C is None else self._C(prior)))
+        posterior += prior
         return Released(posterior)
 
     def predict(self, posterior: Released, u: Released) -> Released:

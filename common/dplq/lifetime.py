@@ -13,13 +13,15 @@ def delay_until(moment: float) -> float:
 
 
 async def until_signalled(*jobs: Coroutine[Any, Any, None]) -> bool:
-    """Run the jobs until one ends or fails, or SIGINT or SIGTERM comes. Returns whether a signal did.
+    """Run the jobs until one ends or fails, or SIGINT, SIGTERM or SIGHUP comes. Returns whether a signal did.
 
     The handlers stay for the life of the event loop, so a second Ctrl-C can't cut the clean-up short.
     """
     loop, signalled = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, signalled.set)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        loop.add_signal_handler(signal.SIGHUP, signalled.set)
     tasks = [asyncio.create_task(job) for job in jobs]
     waiting = [*tasks, asyncio.create_task(signalled.wait())]
     done, _ = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)

@@ -30,6 +30,10 @@ def honest_site(scenario, name):
     return made.core
 
 
+def serialised(message):
+    return message if isinstance(message, bytes) else message.SerializeToString()
+
+
 class Session:
     """A stream to a cloud that sends whatever it is given: messages, or raw bytes."""
 
@@ -41,7 +45,7 @@ class Session:
             self.send(message)
 
     def send(self, message):
-        self._outbox.put(message if isinstance(message, bytes) else message.SerializeToString())
+        self._outbox.put(serialised(message))
 
     def ending(self):
         try:
@@ -58,9 +62,7 @@ class MockCloud:
 
     def __init__(self, script):
         self.heard, self._script = [], script
-        handler = grpc.stream_stream_rpc_method_handler(
-            self._session, wire.SiteMessage.FromString, wire.CloudMessage.SerializeToString
-        )
+        handler = grpc.stream_stream_rpc_method_handler(self._session, wire.SiteMessage.FromString, serialised)
         self._server = grpc.server(ThreadPoolExecutor(8), options=OPTIONS)
         self._server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler("dplq.v1.Control", {"Session": handler})]

@@ -25,6 +25,7 @@ from dplq_cli.process import BAD_INPUT
 
 _SECONDS_TO_STOP = 1.6
 _SECONDS_TO_FOLLOW = 30
+_LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ async def _start(bundle: Bundle) -> _Child:
     command = (sys.executable, "-P", "-m", "dplq_cli.local.child", role, str(bundle.folder))
     # In a session of its own, so that Ctrl-C reaches only the launcher.
     process = await asyncio.create_subprocess_exec(
-        *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+        *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True, limit=_LONGEST_LINE
     )
     return _Child(bundle, process)
 

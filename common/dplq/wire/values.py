@@ -1,10 +1,11 @@
-"""Vectors on the wire. Only Released values can be packed, and all that is unpacked is checked."""
+"""Values on the wire. Only Released values can be packed, and all that is unpacked is checked."""
 
 import numpy as np
 
 from dplq import limits
 from dplq.arrays import Released, bounded, within
 from dplq.errors import PeerError
+from dplq.wire import control_pb2 as wire
 
 _FLOAT64 = np.dtype("<f8")
 
@@ -20,6 +21,10 @@ def unpack(data: bytes, size: int, what: str, largest: float = limits.MAGNITUDE)
     if not within(values, largest):
         raise PeerError(f"{what} has a value that is not finite or is larger than {largest:g}")
     return values
+
+
+def is_possible(position: wire.Position) -> bool:
+    return position.first_round <= position.round < limits.TICK
 
 
 def saturated(values: Released) -> Released:
