@@ -213,6 +213,25 @@ def test_gains_are_saved(cli):
     np.testing.assert_allclose(np.load("gains.npz")["L"], Dense(dplq.load("ten-area")).L, atol=1e-9)
 
 
+def test_an_output_replaces_an_earlier_one_but_no_other_file(cli, tmp_path):
+    np.savez("plant.npz", A=1)
+    for command, flag, own, other in (
+        ("analyze", "--gains", "g.npz", "plant.npz"),
+        ("report", "--out", "r.html", "g.npz"),
+    ):
+        cli(command, REFERENCE / "scalar.yaml", flag, own)
+        cli(command, REFERENCE / "scalar.yaml", flag, own)
+        with pytest.raises(dplq.InputError, match="left as it is"):
+            cli(command, REFERENCE / "scalar.yaml", flag, other)
+    assert list(np.load("plant.npz")) == ["A"]
+
+
+def test_a_loop_that_diverges_is_reported_as_such():
+    model = dplq.Model(1.5, 1, W=1, input_limits=(-0.1, 0.1))
+    with pytest.raises(dplq.RunError, match="diverged"):
+        dplq.simulate(dplq.Scenario([dplq.Agent("a", model, PRIVACY)], Q=1, R=1), ticks=2000, seed=0)
+
+
 def test_simulation_memory_does_not_grow_with_ticks():
     def peak(ticks):
         tracemalloc.start()

@@ -101,6 +101,16 @@ def test_deploying_again_keeps_keys_and_adds_a_site_and_a_host(cli, tmp_path):
     assert {str(name.value) for name in names} == {"first.example.org", "192.0.2.7", "::1", "cloud"}
 
 
+def test_deploying_again_keeps_an_owners_edits(cli, tmp_path, caplog):
+    cli("deploy", written(tmp_path, tanks("a", "b")), "--out", "out")
+    edited, untouched = (tmp_path / "out" / "agents" / site / "scenario.yaml" for site in "ab")
+    edited.write_text(edited.read_text().replace("epsilon: 1.0", "epsilon: 0.1"))
+    cli("deploy", written(tmp_path, tanks("a", "b", W=7)), "--out", "out")
+    assert dplq.load(edited).agents[0].privacy.trajectory.epsilon == 0.1
+    assert dplq.load(untouched).agents[0].model.W[0, 0] == 7
+    assert "has been edited" in caplog.text
+
+
 def test_a_users_own_authority_issues_the_certificates_and_keeps_its_key(processes, cli):
     own = write_bundles(dplq.load("starter"), processes.folder / "theirs").folder / "authority"
     path = written(processes.folder, tanks("a"))

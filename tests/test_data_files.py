@@ -256,7 +256,7 @@ def huge_header(path):
         ("m.csv", lambda path: path.write_text("1,2,3\n4,,6\n7,8,9\n"), ":2: '' is not a finite number"),
         ("m.csv", lambda path: path.write_text("#REF!,2,3\n4,5,6\n7,8,9\n"), ":1: '#REF!' is not"),
         ("m.csv", lambda path: path.write_text("1,2,3\n4,5,6\n#REF!,8,9\n"), ":3: '#REF!' is not"),
-        ("m.xlsx", lambda path: path.write_bytes(b"PK\x03\x04"), "save it as CSV"),
+        ("m.xlsx", lambda path: path.write_bytes(b"PK\x03\x04"), "Save a table as CSV"),
         ("m.csv", lambda path: None, "No such file"),
     ],
 )

@@ -43,10 +43,11 @@ def inputs(tick, *values):
 
 
 def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(processes):
-    processes.deploy(with_plant(processes.folder, r10="nan", r14="raise", r18="hang", r22="short", r26="huge"))
+    content = with_plant(processes.folder, r6="nan", r10="raise", r14="hang", r18="short", r22="huge")
+    processes.deploy(content | {"period": 2 * PERIOD})
     cloud = processes.cloud()
     agent = processes.agent("a")
-    wait_for(lambda: len(calls(processes.folder, "measure")) > 28)
+    wait_for(lambda: len(calls(processes.folder, "measure")) > 23)
     processes.reaches("a", "cloud")
     agent.send_signal(signal.SIGHUP)
     agent.ends(seconds=2)
@@ -62,6 +63,11 @@ def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(proc
         assert cause not in cloud.log
     assert len(calls(processes.folder, "open")) >= 4
     assert [(call, value) for call, _, value in calls(processes.folder)[-2:]] == [("apply", -1.25), ("close", None)]
+
+
+def test_a_local_run_fails_if_its_plant_never_gives_a_reading(processes):
+    path = written(processes.folder, with_plant(processes.folder, **{f"r{reading}": "raise" for reading in range(200)}))
+    assert "No report reached the cloud" in processes.dplq("run", path, "--clock", "realtime", "--ticks", 5).ends(1).log
 
 
 def test_a_cloud_that_asks_too_fast_or_for_old_ticks_gets_nothing_extra(processes):

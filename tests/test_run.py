@@ -76,6 +76,7 @@ def test_measured_load_is_held_in_every_zone(processes, reference_data):
 
 def test_the_household_file_drives_a_run(processes, reference_data):
     content = document("rtu")
+    content["models"]["area"]["W"] = 1e-12
     file = str(reference_data / "data" / "uci_household_power_2010-07.txt")
     disturbance = {"file": file, "column": "Global_active_power", "sample_period": 0.1, "scale": 0.002, "offset": 0}
     content["agents"][0]["private"] = {"disturbance": disturbance}

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _SHARE_OF_PERIOD = 0.4
 _SECONDS_TO_CONNECT = 10.0
 _SECONDS_TO_CLOSE = 4.0  # twice this is within the ten seconds that Docker allows
+_SECONDS_BETWEEN_LOGS = 10
 _MOST_HUNG = 32
 
 
@@ -52,6 +53,7 @@ class _Guard:
         self._worker = _Worker(self._factory)
         self._hung: list[_Worker] = []
         self._failing: set[str] = set()
+        self._logged: dict[str, tuple[str, float]] = {}
 
     async def measure(self) -> Array | None:
         reading: Array | None = await self._call("measure", self._read, self._allowed)
@@ -93,13 +95,19 @@ class _Guard:
             self._worker = _Worker(self._factory, self._worker)
         job = asyncio.wrap_future(self._worker.submit(action, seconds))
         await asyncio.wait([job], timeout=seconds)
-        result, problem = job.result() if job.done() else (None, f"no answer within {seconds:g} s")
+        result, problem = (
+            job.result() if job.done() else (None, f"no answer within {seconds:g} s, its share of the period")
+        )
         self._note(what, problem)
         return result
 
     def _note(self, what: str, problem: str | None) -> None:
-        """Logs the start and the end of an outage, not each tick of it."""
+        """Logs the start and the end of an outage, not each tick of it, nor each of a run of like ones."""
         if problem and what not in self._failing:
+            before, when = self._logged.get(what, ("", 0))
+            if problem == before and time.monotonic() < when + _SECONDS_BETWEEN_LOGS:
+                return
+            self._logged[what] = problem, time.monotonic()
             log.warning("The plant of %s could not %s: %s.", self._name, what, problem)
             self._failing.add(what)
         elif not problem and what in self._failing:

@@ -41,6 +41,10 @@ class SiteState:
     groups: dict[str, GroupState] = field(default_factory=dict, repr=False)
     ledger: list[dict[str, Any]] = field(default_factory=list)
 
+    def require_site(self, name: str) -> None:
+        if self.site != name:
+            raise InputError(f"This state belongs to site {self.site}, not {name}. Give each site its own --state.")
+
 
 def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, *, allow_new: bool) -> None:
     """Bring `state` up to date with the scenario, noising the references that are new. Save it before use."""

@@ -67,8 +67,7 @@ def start_site(
 
 def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
     state = store.load() or SiteState(name, seeded)
-    if state.site != name:
-        raise InputError(f"This state belongs to site {state.site}, not {name}. Give each site its own --state.")
+    state.require_site(name)
     if state.seeded != seeded:
         raise InputError(
             f"This state was made {'with' if state.seeded else 'without'} --seed. Seeded and private runs "

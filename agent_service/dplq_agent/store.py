@@ -78,6 +78,8 @@ def default_folder(manifest: Manifest, *, seeded: bool = False) -> Path:
 
 def read_state(folder: Path) -> SiteState:
     with accessing(folder / STATE, "read"):
+        if not (folder / STATE).exists():
+            raise InputError(f"{folder} holds no state. The site has not run, or it ran with another --state.")
         return decoded((folder / STATE).read_bytes(), folder / STATE)
 
 

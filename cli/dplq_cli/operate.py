@@ -178,6 +178,8 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     from dplq_agent.store import default_folder, read_state
     from dplq_cli import summaries, terminal
 
-    saved = read_state(state or default_folder(Bundle.open(folder, "site").manifest))
+    manifest = Bundle.open(folder, "site").manifest
+    saved = read_state(state or default_folder(manifest))
+    saved.require_site(manifest.site)
     result = {"site": saved.site, "seeded": saved.seeded, "ticks_reserved": saved.reserved, "releases": saved.ledger}
     terminal.present(result, summaries.of_ledger(result), as_json)

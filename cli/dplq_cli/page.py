@@ -16,7 +16,7 @@ import dplq
 from dplq import plots
 from dplq.arrays import Array
 from dplq.errors import InputError
-from dplq.files.disk import make_folder, write_atomically
+from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
 from dplq_cli import summaries
 
@@ -75,6 +75,7 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
 
 
 def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
+    require_replaceable(out, b"<!doctype html>", "report")
     pyplot.switch_backend("agg")
     parts: list[dict[str, object]] = []
     for part in content:

@@ -42,12 +42,15 @@ def analyze(
     import numpy as np
 
     import dplq
-    from dplq.files.disk import make_folder, write_atomically
+    from dplq.files.disk import make_folder, require_replaceable, write_atomically
     from dplq_cli import summaries, terminal
 
     scenario = load(source)
     analysis = dplq.analyze(scenario)
     if gains:
+        if gains.suffix != ".npz":
+            raise dplq.InputError(f"--gains writes NumPy's format, so its name must end in .npz, not {gains}.")
+        require_replaceable(gains, b"K.npy", "file of gains")
         np.savez(data := io.BytesIO(), allow_pickle=False, **scenario.gains())
         write_atomically(make_folder(gains.parent) / gains.name, data.getvalue())
     terminal.present(analysis.to_dict(), summaries.of_analysis(scenario, analysis), as_json)

@@ -51,7 +51,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
     for name, alternative in analysis.cost_by_calibration.items():
         if any(agent.calibration != name for agent in analysis.agents):
             change = f" ({alternative / cost.of_privacy - 1:+.1%})" if cost.of_privacy else ""
-            yield f"With the {name} calibration, the same guarantees would cost {_number(alternative)}{change}."
+            yield f"With the {name} calibration, the cost of privacy would be {_number(alternative)}{change}."
     weakest = max(analysis.agents, key=lambda agent: agent.best_accuracy)
     yield (
         "What the guarantee means: take two trajectories whose differences, squared and summed over all time, "

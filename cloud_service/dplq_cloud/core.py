@@ -28,6 +28,7 @@ _REPORT_WINDOW = 0.5
 """In real time, the share of a period in which reports must come."""
 _RESUME_SECONDS = 1.0
 """How long a restarted real-time cloud waits for the rest, while those present are on their local law."""
+_STEADY_ROUNDS = 10
 
 Outgoing = list[tuple[str, wire.CloudMessage]]
 
@@ -68,7 +69,7 @@ class Coordinator:
         self.deadline = math.inf
         self._opened = self._next_opening = 0.0
         self._awaited: set[Member] = set()
-        self._missing: set[Member] = set()
+        self._last_missed: dict[Member, int] = {}
         self._heard = False
 
     @property
@@ -78,7 +79,7 @@ class Coordinator:
     def join(self, admission: Admission, now: float) -> None:
         member = self.members[admission.site]
         member.join(admission)
-        member.next_poll = self.round + self._open
+        member.joined_in = member.next_poll = self.round + self._open
         self._reference[member.site.states], self._feedforward = admission.noisy_reference, None
         if not self.started:
             running = self.realtime and admission.position is not None
@@ -135,7 +136,7 @@ class Coordinator:
         self.first_round, self.round = resume(present, self.round, self._ticks, realtime=self.realtime)
         self.started, self.deadline, self._next_opening = True, now, now
         for member in self.members.values():
-            member.away = not member.connected
+            member.away, member.joined_in = not member.connected, self.round
         log.info("Starting at tick %d with %d of %d sites.", self.round, len(present), len(self.members))
 
     def _open_round(self, now: float) -> Outgoing:
@@ -198,17 +199,22 @@ class Coordinator:
         ]
 
     def _note_absences(self, members: list[Member], readings: list[Reading | None]) -> None:
-        """Names a site when it goes and when it returns, and not on the rounds between."""
-        missing = {member for member, reading in zip(members, readings, strict=True) if reading is None}
-        for member in missing:
-            # One that has only just joined had no poll to answer.
-            member.away |= member in self._awaited or not member.connected
-            member.missed += 1
-        if gone := missing - self._missing:
-            log.warning("No report from %s at tick %d: predicting from here on.", _some(gone), self.round)
-        if back := self._missing - missing:
-            log.info("Reports from %s are in use from tick %d.", _some(back), self.round)
-        self._missing = missing
+        """Names a site when it goes and when it is back for good, and not on the rounds between."""
+        gone = []
+        for member, reading in zip(members, readings, strict=True):
+            if reading is None:
+                member.away |= member in self._awaited or not member.connected
+                member.missed += 1
+                # A site that was ticking by itself needs a round or two to fall in with the polls.
+                if not (self.realtime and member.connected and self.round < member.joined_in + 3):
+                    gone += [member] * (member not in self._last_missed)
+                    self._last_missed[member] = self.round
+        if gone:
+            log.warning("No report from %s at tick %d: predicting until there is one.", _some(gone), self.round)
+        if back := [member for member, missed in self._last_missed.items() if self.round == missed + _STEADY_ROUNDS]:
+            log.info("Reports from %s have been in use since tick %d.", _some(back), self.round - _STEADY_ROUNDS + 1)
+            for member in back:
+                del self._last_missed[member]
 
 
 def _some(members: Collection[Member]) -> str:

@@ -49,7 +49,7 @@ class Member:
         """Its latest report showed that it had applied the cloud's inputs."""
         self.pending: Reading | None = None
         self.replay: Reading | None = None
-        self.next_tick = self.next_poll = self.missed = 0
+        self.next_tick = self.next_poll = self.joined_in = self.missed = 0
         self.lateness = 0.0
 
     def join(self, admission: Admission) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from dplq.agent import Agent, Disturbance
 from dplq.analysis import Analysis, analyze
 from dplq.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
-from dplq.errors import InputError
+from dplq.errors import InputError, RunError
 from dplq.model import Model
 from dplq.privacy import Budget, Privacy, noise_multiplier
 from dplq.scenario import Scenario
@@ -31,6 +31,7 @@ __all__ = [
     "Link",
     "Model",
     "Privacy",
+    "RunError",
     "Scenario",
     "Simulation",
     "analyze",

@@ -113,6 +113,8 @@ class Agent:
         return values.ravel() if values.ndim == 2 else np.tile(values, self.count)
 
     def _protect(self, privacy: Privacy) -> None:
+        if not isinstance(privacy, Privacy):
+            raise InputError("must be a Privacy(trajectory, reference).", "privacy")
         self.privacy = privacy
         with under("privacy", "trajectory"):
             self.output_noise = calibrate_noise(privacy.trajectory, self.model.C, privacy.calibration)

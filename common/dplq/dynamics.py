@@ -8,6 +8,7 @@ import numpy as np
 from dplq.agent import Agent
 from dplq.arrays import Array, Secret, bounded, square_root
 from dplq.blocks import BlockDiagonal
+from dplq.errors import RunError
 from dplq.streams import normals
 
 _BATCH = 256
@@ -44,6 +45,14 @@ class SimulatedPlant:
             state += next(drive)
         # A state that overflowed would stop the reports, and so give away its size.
         self.state = Secret(bounded(state, _LARGEST))
+
+
+def require_bounded(cost: float) -> None:
+    """Past this, figures would tell of the bound on the state and not of the loop."""
+    if not cost < _LARGEST:
+        raise RunError(
+            "The loop diverged: its cost passed 1e100. Are the input limits too tight for an unstable plant?"
+        )
 
 
 def _disturbances(groups: Sequence[Agent], period: float, start: int) -> Iterator[Array]:

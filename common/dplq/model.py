@@ -60,6 +60,8 @@ class Model:
 
         self.W = as_covariance(W, "W", n, "state")
         self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
+        if not isinstance(input_limits, tuple | list | np.ndarray) or len(input_limits) != 2:
+            raise InputError(f"must be a pair (min, max), not {input_limits!r}.", "input_limits")
         with under("input_limits"):
             self.input_min = as_vector(input_limits[0], "min", self.m, "input", infinite=True)
             self.input_max = as_vector(input_limits[1], "max", self.m, "input", infinite=True)

@@ -53,6 +53,9 @@ class Privacy:
     calibration: Calibration = "analytic"
 
     def __post_init__(self) -> None:
+        for key in ("trajectory", "reference"):
+            if not isinstance(getattr(self, key), Budget):
+                raise InputError("must be a Budget(epsilon, delta, adjacency).", key)
         if self.calibration not in ("analytic", "kappa"):
             raise InputError(f"must be analytic or kappa, not {self.calibration!r}.", "calibration")
 

@@ -1,7 +1,7 @@
 """A whole problem: agents, their cost, and the period."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -35,9 +35,9 @@ class Scenario:
         links: Sequence[Link] = (),
         name: str = "scenario",
     ) -> None:
-        self.name, self.agents = name, tuple(agents)
-        if not self.agents:
-            raise InputError("must list at least one agent.", "agents")
+        self.name, self.agents = name, tuple(agents) if isinstance(agents, Iterable) else ()
+        if not self.agents or not all(isinstance(agent, Agent) for agent in self.agents):
+            raise InputError("must be a list of at least one agent.", "agents")
         self.count = sum(agent.count for agent in self.agents)
         self.n = sum(agent.count * agent.model.n for agent in self.agents)
         self.m = sum(agent.count * agent.model.m for agent in self.agents)

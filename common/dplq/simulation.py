@@ -11,7 +11,7 @@ from dplq import limits
 from dplq.agent import InputLimits, initial_estimates, references
 from dplq.arrays import Array, Released, Secret, as_count
 from dplq.blocks import BlockDiagonal
-from dplq.dynamics import SimulatedPlant
+from dplq.dynamics import SimulatedPlant, require_bounded
 from dplq.errors import InputError
 from dplq.kalman import Filter, steady_state_without_privacy
 from dplq.scenario import Scenario
@@ -60,6 +60,8 @@ class Simulation:
 
     def series(self, name: str) -> Array:
         """One field of `Tick` over time, a row per tick."""
+        if name not in (known := [entry.name for entry in fields(Tick)]):
+            raise InputError(f"There is no series {name!r}. There are {', '.join(known)}.")
         if not self.history:
             raise InputError("This simulation kept no history. Pass record=True to simulate.")
         return np.array([getattr(tick, name) for tick in self.history])
@@ -95,6 +97,7 @@ def simulate(
         raise InputError(f"With {scenario.n:,} states, at most {most:,} runs or recorded ticks fit in memory.")
     totals, history = np.zeros((3, runs)), []
     for number, (scores, values) in zip(range(ticks), _run(scenario, runs, seed), strict=False):
+        require_bounded(scores.max())
         if number >= warmup:
             totals += scores
         if record or watch:

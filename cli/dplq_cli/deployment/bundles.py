@@ -1,5 +1,6 @@
 """Splits a scenario into one bundle for each party."""
 
+import hashlib
 import ipaddress
 import json
 import logging
@@ -58,11 +59,9 @@ def write_bundles(
 
     def write(place: Path, manifest: Manifest, files: dict[str, bytes]) -> Bundle:
         authority.equip(make_folder(place, private=True), manifest.identity, hosts if manifest.role == "cloud" else ())
-        for name, data in (files | {MANIFEST: manifest.encoded()}).items():
-            write_atomically(place / name, data, private=True)
-        for earlier in (*place.glob("values-[0-9]*.npy"), *place.glob("plant-[0-9]*.py")):
-            if earlier.name not in files:
-                earlier.unlink()
+        write_atomically(place / MANIFEST, manifest.encoded(), private=True)
+        if files:
+            _write_scenario(place, files)
         if owner is not None:
             with accessing(place, "give away"):
                 for path in (place, *place.iterdir()):
@@ -79,6 +78,26 @@ def write_bundles(
         write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
         [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
     )
+
+
+def _write_scenario(place: Path, files: dict[str, bytes]) -> None:
+    """Its first line has a digest of the rest, by which an owner's edits are noticed and kept."""
+
+    def stamped(text: bytes) -> bytes:
+        return (
+            f"# `dplq deploy` renews this file until you edit it. {hashlib.sha256(text).hexdigest()[:8]}\n".encode()
+            + text
+        )
+
+    path = place / "scenario.yaml"
+    if path.exists() and (present := read_bytes(path)) != stamped(present.partition(b"\n")[2]):
+        log.warning("%s has been edited, and is left as it is. Remove it to get the scenario's version.", path)
+        return
+    for earlier in (*place.glob("values-[0-9]*.npy"), *place.glob("plant-[0-9]*.py")):
+        if earlier.name not in files:
+            earlier.unlink()
+    for name, data in files.items():
+        write_atomically(place / name, stamped(data) if name == path.name else data, private=True)
 
 
 def _address(text: str, port: int) -> Address:

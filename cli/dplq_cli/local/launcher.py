@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dplq import limits
+from dplq.dynamics import require_bounded
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle
 from dplq.files.disk import make_folder
@@ -19,12 +20,13 @@ from dplq.files.records import require_unused
 from dplq.lifetime import until_signalled
 from dplq.scenario import Scenario
 from dplq.sites import sites
+from dplq_agent.plant import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import tally
 from dplq_cli.process import BAD_INPUT
 
 _SECONDS_TO_STOP = 1.6
-_SECONDS_TO_FOLLOW = 30
+_SECONDS_TO_FOLLOW = 3
 _LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
 
@@ -45,6 +47,9 @@ def launch(scenario: Scenario, experiment: Experiment, reach: Callable[[int], No
         result = asyncio.run(_supervise(deployment, experiment, reach))
         cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
     reach(result["ticks"])
+    require_bounded(cost or 0)
+    if result["missed"] == result["ticks"] * len(places):
+        raise RunError("No report reached the cloud in time, on any tick.")
     return {
         "agents": scenario.count,
         "sites": len(places),
@@ -66,6 +71,9 @@ def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
         raise InputError(f"{real} has a real plant, which refuses lockstep and --seed. Use --clock realtime.")
     if experiment.out:
         require_unused(make_folder(Path(experiment.out)))
+    for agent in scenario.agents:
+        if agent.device:  # here, an error still names the user's own file
+            plant_factory(agent.device.settings, scenario.period)
 
 
 class _Child:
@@ -73,6 +81,7 @@ class _Child:
         self.name = f"site {bundle.manifest.site}" if bundle.manifest.site else "the cloud"
         self.process = process
         self.result: dict[str, Any] = {}
+        self.dismissed = False
         self._last_words = ""
 
     def order(self, value: object) -> None:
@@ -80,11 +89,16 @@ class _Child:
         if not self.process.stdin.is_closing():
             self.process.stdin.write(json.dumps(value).encode() + b"\n")
 
+    def dismiss(self) -> None:
+        if not self.result and self.process.returncode is None:
+            self.dismissed = True
+            self.process.terminate()
+
     async def mind(self, heard: Callable[[dict[str, Any]], None]) -> None:
         """Returns if the process ends with the run, and raises with the cause if it ends before."""
         await asyncio.gather(self._events(heard), self._relay())
         status = await self.process.wait()
-        if status == 0 and self.result.get("finished"):
+        if self.result.get("finished") or (self.dismissed and self.result):
             return
         if status < 0:
             cause = f"was killed by {signal.Signals(-status).name}"
@@ -123,14 +137,15 @@ async def _supervise(deployment: Deployment, experiment: Experiment, reach: Call
             children.append(await _start(bundle))
             children[-1].order(asdict(experiment))
         try:
-            async with asyncio.timeout(None) as limit, asyncio.TaskGroup() as group:
-                cloud, *_ = [group.create_task(child.mind(heard)) for child in children]
-                await cloud
-                limit.reschedule(asyncio.get_running_loop().time() + _SECONDS_TO_FOLLOW)
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(child.mind(heard)) for child in children]
+                await tasks[0]
+                # A site that was between two streams has not heard that the run is over.
+                await asyncio.wait(tasks, timeout=_SECONDS_TO_FOLLOW)
+                for child in children:
+                    child.dismiss()
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
-        except TimeoutError:
-            raise RunError("The cloud finished, but not every site did.") from None
 
     try:
         if await until_signalled(run()):

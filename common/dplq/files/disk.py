@@ -63,7 +63,7 @@ def read_text(path: Path, limit: int, *, encoding: str | None = None, containing
     """
     data = read_bytes(path, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
+        raise InputError(f"{path} is a workbook or an archive, not text. Save a table as CSV, and a scenario as YAML.")
     chosen = encoding or _unicode_form(data)
     try:
         text = data.decode(chosen)
@@ -108,6 +108,14 @@ def write_atomically(path: Path, data: bytes, *, private: bool = False, durable:
                 os.fsync(folder)
             finally:
                 os.close(folder)
+
+
+def require_replaceable(path: Path, mark: bytes, kind: str) -> None:
+    """An output may replace an earlier one, known by a `mark` near its start, but never a user's other file."""
+    if path.exists():
+        with accessing(path, "write"), path.open("rb") as file:
+            if (start := file.read(64)) and mark not in start:
+                raise InputError(f"{path} exists and is not a {kind}, so it is left as it is. Choose another name.")
 
 
 def make_folder(path: Path, *, private: bool = False) -> Path:
