@@ -22,6 +22,7 @@ def prepare(*, ticking: bool) -> None:
     if ticking:
         _tame_blas()
     gc.set_threshold(20_000)  # the default spends a tenth of the start-up on collections that find nothing
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # slow to find, and they would see private values
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     # Without a handler, process 1 of a container would ignore SIGTERM.
