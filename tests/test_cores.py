@@ -312,6 +312,11 @@ def test_a_site_follows_a_cloud_whose_clock_is_offset_jittery_and_drifting(phase
     assert sum(polled for _, polled in ticks) >= 3000 / max(rate, 1) - 6
 
 
+def test_a_site_falls_in_again_after_each_of_two_hiccups_in_a_row():
+    polls = [number + 0.8 + 0.3 * (number in (5, 7)) for number in range(20)]
+    assert all(polled for time, polled in paced(polls, 19) if time > 9.5)
+
+
 def test_without_polls_a_site_ticks_without_drift():
     pacer = Pacer(0.1, 5.0)
     for _ in range(100_000):

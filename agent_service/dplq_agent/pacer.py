@@ -8,7 +8,7 @@ import math
 
 _DEFERRAL = 0.1  # in periods: how long a poll may wait for the next slot
 _GRACE = 0.3  # how late a poll may be before the site ticks without it
-_YIELD_EVERY = 8  # how often at most the site puts off a tick for the cloud's sake
+_YIELD_EVERY = 8  # how often at most the site puts off a tick for a poll that then does not come
 _SPACING = 0.5  # the least time between two ticks, where a slot's edge lies between them
 
 
@@ -23,8 +23,10 @@ class Pacer:
         self.due = math.inf if wait_for_poll else start
 
     def polled(self, number: int, now: float) -> None:
+        if self.due == math.inf:  # no slot is spent yet, so their edges can be laid where jitter won't reach
+            self._start = now - _GRACE * self._period
         if self._opens - now <= _DEFERRAL * self._period:
-            self._poll, self._beat = number, now
+            self._poll, self._beat, self._yielded = number, now, -math.inf
             self.due = max(now, self._opens)
         elif self._poll is None and now >= self._yielded + _YIELD_EVERY * self._period:
             # This slot is spent. Keep the next one free for the next poll, to fall in with the cloud.
