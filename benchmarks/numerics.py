@@ -75,7 +75,6 @@ def monte_carlo():
     sigma, rng = each[0].output_noise.multiplier, np.random.default_rng(0)
 
     def filterpy():
-        """Only the private loop; dplq also runs the one without privacy."""
         for _ in range(100):
             kalman, x, cost = KalmanFilter(40, 40, 10), np.zeros(40), 0.0
             kalman.F, kalman.B, kalman.H, kalman.K, kalman.x = A, B, np.eye(40), F, np.zeros(40)
@@ -86,9 +85,13 @@ def monte_carlo():
                 x = A @ x + B @ u + rng.standard_normal(40)
                 kalman.predict_steadystate(u)
 
-    baseline, own = medians(7, lambda: timed(filterpy), lambda: timed(lambda: dplq.simulate(scenario, seed=1)))
+    def ours(compare):
+        return lambda: timed(lambda: dplq.simulate(scenario, seed=1, compare=compare))
+
+    baseline, own, both = medians(7, lambda: timed(filterpy), ours(compare=False), ours(compare=True))
     result = f"{1000 * own:.0f} ms; filterpy {1000 * baseline:.0f} ms; {baseline / own:.1f}×"
-    yield Row("Monte Carlo, 100 runs of 200 ticks", result, "≥ 12×", baseline / own >= 12)
+    yield Row("Monte Carlo, 100 private runs of 200 ticks", result, "≥ 12×", baseline / own >= 12)
+    yield Row("… and 100 more without privacy", f"{1000 * both:.0f} ms in all; {baseline / both:.1f}×")
 
 
 def noise():

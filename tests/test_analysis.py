@@ -226,6 +226,12 @@ def test_an_output_replaces_an_earlier_one_but_no_other_file(cli, tmp_path):
     assert list(np.load("plant.npz")) == ["A"]
 
 
+def test_leaving_out_the_comparison_does_not_change_the_private_runs():
+    alone, both = (dplq.simulate(random_scenario(1), runs=5, seed=1, compare=compare) for compare in (False, True))
+    assert (alone.cost, alone.mse_posterior) == pytest.approx((both.cost, both.mse_posterior), rel=1e-12)
+    assert alone.cost_non_private is alone.cost_of_privacy is None
+
+
 def test_a_loop_that_diverges_is_reported_as_such():
     model = dplq.Model(1.5, 1, W=1, input_limits=(-0.1, 0.1))
     with pytest.raises(dplq.RunError, match="diverged"):

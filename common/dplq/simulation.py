@@ -46,9 +46,9 @@ class Simulation:
     seed: int
     cost: float
     cost_stderr: float | None
-    cost_non_private: float
+    cost_non_private: float | None
     cost_non_private_stderr: float | None
-    cost_of_privacy: float
+    cost_of_privacy: float | None
     cost_of_privacy_stderr: float | None
     mse_posterior: float
     mse_posterior_stderr: float | None
@@ -80,13 +80,14 @@ def simulate(
     runs: int = 100,
     seed: int | None = None,
     warmup: int = 0,
+    compare: bool = True,
     record: bool = False,
     watch: Callable[[Tick], None] | None = None,
 ) -> Simulation:
     """Simulate, disturbances and input limits included.
 
-    The averages leave out the first `warmup` ticks. `record` keeps every `Tick`, which plots need;
-    `watch` is handed each as it happens.
+    The averages leave out the first `warmup` ticks. Without `compare`, the loop without privacy is not run.
+    `record` keeps every `Tick`, which plots need; `watch` is handed each as it happens.
     """
     ticks, runs = as_count(ticks, "ticks"), as_count(runs, "runs")
     seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", least=0)
@@ -96,8 +97,8 @@ def simulate(
         most = limits.SIMULATED_VALUES // scenario.n
         raise InputError(f"With {scenario.n:,} states, at most {most:,} runs or recorded ticks fit in memory.")
     totals, history = np.zeros((3, runs)), []
-    for number, (scores, values) in zip(range(ticks), _run(scenario, runs, seed), strict=False):
-        require_bounded(scores.max())
+    for number, (scores, values) in zip(range(ticks), _run(scenario, runs, seed, compare), strict=False):
+        require_bounded(scores[0].max())
         if number >= warmup:
             totals += scores
         if record or watch:
@@ -108,20 +109,21 @@ def simulate(
             if watch:
                 watch(tick)
     private, plain, error = totals / (ticks - warmup)
-    means = (*_mean(private), *_mean(plain), *_mean(private - plain), *_mean(error))
-    return Simulation(ticks, runs, seed, *means, scenario, history)
+    without: tuple[float | None, float | None] = _mean(plain) if compare else (None, None)
+    difference: tuple[float | None, float | None] = _mean(private - plain) if compare else (None, None)
+    return Simulation(ticks, runs, seed, *_mean(private), *without, *difference, *_mean(error), scenario, history)
 
 
-def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tuple[Array, ...]]]:
+def _run(scenario: Scenario, runs: int, seed: int, compare: bool) -> Iterator[tuple[Array, tuple[Array, ...]]]:
     """Each tick's scores per run (cost, cost without privacy, squared error), and its values.
 
-    States and inputs have shape (2, runs, ·): with privacy, then without.
+    States and inputs have shape (2, runs, ·): with privacy, then without if that is to be compared.
     """
     parts, controller, clip = groups(scenario), scenario.controller, InputLimits(scenario.agents)
     on_outputs = BlockDiagonal((g.output_noise.factor * g.output_noise.enlargement, g.count) for g in parts)
     on_references = BlockDiagonal((g.reference_noise.factor * g.reference_noise.enlargement, g.count) for g in parts)
     output_noise = normals(seed, "output", parts, runs=(runs,), colour=on_outputs)
-    target = np.tile(references(parts), (2, runs, 1))
+    target = np.tile(references(parts), (1 + compare, runs, 1))
     told = target.copy()
     told[0] += next(normals(seed, "reference", parts, runs=(runs,), colour=on_references))
     feedforward = controller.feedforward(Released(told))
@@ -129,23 +131,24 @@ def _run(scenario: Scenario, runs: int, seed: int) -> Iterator[tuple[Array, tupl
     kalman = scenario.filter()
     states_known = all(agent.model.outputs_are_states and not agent.model.measurement_noise.any() for agent in parts)
     plant = SimulatedPlant(parts, scenario.period, seed, runs=(runs,))
-    plant.state = Secret(np.tile(plant.state, (2, runs, 1)))
-    estimate = np.tile(initial_estimates(parts), (2, runs, 1))
+    plant.state = Secret(np.tile(plant.state, (1 + compare, runs, 1)))
+    estimate = np.tile(initial_estimates(parts), (1 + compare, runs, 1))
     while True:
         y = plant.measure()
         y[0] += next(output_noise)
         estimate[0] = kalman.correct(estimate[0], y[0])
-        estimate[1] = y[1] if states_known else exact.correct(estimate[1], y[1])
+        if compare:
+            estimate[1] = y[1] if states_known else exact.correct(estimate[1], y[1])
         u = clip(sent := controller.inputs(Released(estimate), feedforward))
         costs = scenario.Q(plant.state - target) + scenario.R(u)
         error = plant.state[0] - estimate[0]
         yield (
-            np.vstack([costs, np.vecdot(error, error)]),
+            np.array([costs[0], costs[1] if compare else np.full(runs, np.nan), np.vecdot(error, error)]),
             (plant.state, y, estimate, told, sent, u),
         )
         plant.apply(u)
         estimate[0] = kalman.predict(estimate[0], u[0])
-        if not states_known:
+        if compare and not states_known:
             estimate[1] = exact.predict(estimate[1], u[1])
 
 
