@@ -67,7 +67,8 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterw
         return compose("run", "--rm", "-T", "status", "--json", check=False)
 
     afterwards(*command, "down", "--volumes", "--remove-orphans", **where)
-    compose("up", "--build", "--detach")
+    docker("rmi", "--no-prune", "dplq:local", check=False)  # so that `up` has to build it, as on a new machine
+    compose("up", "--detach")
     sites, network = controlled(status, 10), f"{NAME}_control"
     first, containers = references(sites), {name: container(name) for name in ("cloud", *AREAS)}
     addresses = {name: found["NetworkSettings"]["Networks"][network]["IPAddress"] for name, found in containers.items()}
