@@ -96,6 +96,7 @@ def series(folder, text, column, **form):
         ("t;load\ns;kW\n1;5\n2;\u22126\nTotal;-1\n", "load", [5, -6]),
         ("t,load\n[s],-\n1,5\n2,6\n", "load", [5, 6]),
         ("t,x,load\ns,m,-\n1,about 2,5\n2,3,6\n", 3, [5, 6]),
+        ("t,load\n,-\n1,5\n2,6\n", "load", [5, 6]),
         ("day,load\nMon,5\nTue,6\nTotal,11\n", "load", [5, 6]),
         ("sep=;\nReport;;\nt;load;\n1;5;\n;;\n2;6;\n", 2, [5, 6]),
         ("# t load\n1 5\n2 6\n", "load", [5, 6]),

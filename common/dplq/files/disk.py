@@ -126,7 +126,7 @@ def make_folder(path: Path, *, private: bool = False) -> Path:
 
 def require_version(path: Path, version: object, newest: int) -> None:
     if version != newest:
-        raise InputError(f"{path} has format version {version}, and this dplq reads {newest}. Upgrade dplq.")
+        raise InputError(f"{path} has format version {version!r}, and this dplq reads {newest}. Upgrade dplq.")
 
 
 def _within(path: Path, size: int, limit: int) -> None:

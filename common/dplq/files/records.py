@@ -96,7 +96,7 @@ def read_record(path: Path, wanted: str = "") -> dict[str, Array]:
     _check_marker(path.parent)
     words = {"": "nan", "cloud": "0", "fallback": "1"}
     with accessing(path, "read"), path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        rows = csv.reader(line for line in file if line.endswith("\n") and line.strip())
+        rows = csv.reader(line for line in file if line.endswith("\n") and line.strip(", \r\n"))
         try:
             header = next(rows, [])
             if header[:1] != ["tick"]:

@@ -107,7 +107,8 @@ def _is_data(cells: list[str], index: int) -> bool:
     """As opposed to a title, or a row of units, which may have a dash or nothing in this column."""
     if index >= len(cells) or not is_gap(cells[index]):
         return index < len(cells) and is_number(cells[index])
-    return all(map(is_gap, cells)) or any(cell[:1].isdigit() or is_number(cell) for cell in cells)
+    dashes = len(cells) > 1 and not "".join(cells).strip("-")
+    return (all(map(is_gap, cells)) and not dashes) or any(cell[:1].isdigit() or is_number(cell) for cell in cells)
 
 
 def _heads(cells: list[str], following: list[str]) -> bool:
