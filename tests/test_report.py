@@ -26,6 +26,16 @@ def test_the_report_is_one_page_with_its_tables_and_figures(cli, tmp_path):
     assert {path.name for path in (tmp_path / "figures").iterdir()} == names
 
 
+def test_a_large_fleet_gets_a_short_report_from_a_shorter_simulation(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "_RECORDED_STATES", 2_000_000)
+    content = tanks("a")
+    content["agents"][0]["count"] = 100_000
+    cli("report", written(tmp_path, content))
+    html = (tmp_path / "report.html").read_text()
+    assert "2 runs of 10 ticks" in html
+    assert html.count("<tr>") < 25
+
+
 def test_users_text_stays_text(cli, tmp_path):
     path = written(tmp_path, tanks("[bold]a&b$x^$", states=["<script>", r"$\frac{$"], units=["$", "</td>"]), "<i>.yaml")
     cli("report", path, "--out", "report.html", "--runs", 2, "--ticks", 10)

@@ -22,6 +22,7 @@ from dplq_cli import summaries
 
 _MOST_AGENTS = 10
 _MOST_ROWS = 100
+_RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class Picture:
 Content = Iterator[summaries.Block | Picture]
 
 
-def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int, runs: int, seed: int) -> Content:
+def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, runs: int | None, seed: int) -> Content:
+    ticks = ticks or min(200, max(2, _RECORDED_STATES // scenario.n))
+    runs = runs or min(100, max(2, _SIMULATED_STATES // scenario.n))
     chosen = [scenario.find(name)[0].name for name in names] or [next(scenario.agents[0].names)]
     analysis = dplq.analyze(scenario)
     yield from summaries.of_analysis(scenario, analysis)

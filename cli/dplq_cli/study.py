@@ -113,8 +113,8 @@ def report(
     records: Annotated[Path | None, Option(metavar="DIR", help="Plot this recorded run, not a simulation.")] = None,
     figures: Annotated[Path | None, Option(metavar="DIR", help="Also save each figure as PDF and PNG.")] = None,
     agent: Annotated[list[str] | None, Option(metavar="NAME", help="Which agent to plot. Repeatable.")] = None,
-    ticks: Ticks = 200,
-    runs: Annotated[int, Option(min=1, help="How many runs the cost is averaged over.")] = 100,
+    ticks: Annotated[int | None, Option(min=1, help="By default 200, or fewer for a large fleet.")] = None,
+    runs: Annotated[int | None, Option(min=1, help="By default 100, or fewer for a large fleet.")] = None,
     seed: Annotated[int, Option(min=0, help="The simulation's seed.")] = 0,
 ) -> None:
     """Write one self-contained page of tables and figures."""
