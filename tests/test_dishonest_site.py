@@ -88,6 +88,12 @@ def test_messages_out_of_order_unreadable_or_too_large_are_refused(liar):
     assert session(bytes(limits.MESSAGE_BYTES + 1)).ending()[0] == Code.RESOURCE_EXHAUSTED
 
 
+def test_a_refusal_that_overtakes_the_welcome_still_reaches_the_site(liar):
+    core, session = liar
+    for _ in range(300):
+        assert session(core.join(), core.join()).ending()[0] == Code.INVALID_ARGUMENT
+
+
 def test_a_poll_is_answered_only_once(liar):
     core, session = liar
     stream = session(core.join())

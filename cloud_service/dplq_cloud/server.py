@@ -76,7 +76,11 @@ class ControlService(ControlServicer):
 
     async def Session(self, request_iterator: object, context: Context) -> None:
         try:
-            name, stream = self._attach(await self._admission(context), context)
+            admission = await self._admission(context)
+            # Left to the first write, the headers would be sent again with the status if that write is
+            # cancelled. gRPC rejects such a status, and the site would wait for it for ever.
+            await context.send_initial_metadata(())
+            name, stream = self._attach(admission, context)
         except _RefusalError as refusal:
             log.warning("Refused %s: %s.", context.peer(), refusal)
             await context.abort(refusal.code, str(refusal))
