@@ -18,8 +18,7 @@ from dplq.errors import InputError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.records import CloudRecords
 from dplq.lifetime import until_signalled
-from dplq.scenario import Scenario
-from dplq.sites import sites
+from dplq.sites import Site, sites
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
@@ -59,9 +58,10 @@ def run_cloud(
     monitor, first_round = Monitor(), 0
     observers = [monitor.observe, *filter(None, [watch])]
     if options.out:
-        records = CloudRecords(options.out, scenario.agents, [site.name for site in sites(scenario)])
+        recorded = sites(scenario)
+        records = CloudRecords(options.out, scenario.agents, [site.name for site in recorded])
         first_round = records.next_tick
-        observers.append(_recorder(records, scenario))
+        observers.append(_recorder(records, recorded))
 
     def observe(closed: Round) -> None:
         for observer in observers:
@@ -143,9 +143,9 @@ def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | 
     raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
 
 
-def _recorder(records: CloudRecords, scenario: Scenario) -> Callable[[Round], None]:
-    places = [site.outputs for site in sites(scenario)]
-    size = sum(agent.count * agent.model.q for agent in scenario.agents)
+def _recorder(records: CloudRecords, recorded: list[Site]) -> Callable[[Round], None]:
+    places = [site.outputs for site in recorded]
+    size = sum(agent.count * agent.model.q for site in recorded for agent in site.agents)
 
     def record(closed: Round) -> None:
         y = np.full(size, np.nan)
