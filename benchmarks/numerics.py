@@ -13,9 +13,9 @@ from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
+from dplq.algebra.riccati import relative_residual
 from dplq.files.schema import TextFormat
 from dplq.files.series import read_series
-from dplq.riccati import relative_residual
 from dplq_agent.release import Mechanism
 from harness import ONE_THREAD, Row, fleet, medians, timed
 

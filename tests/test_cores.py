@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import dplq
 from dplq.errors import PeerError
-from dplq.sites import sites
+from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.pacer import Pacer
 from dplq_cloud.admission import admit

@@ -9,9 +9,9 @@ from scipy import signal
 from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
-from dplq.blocks import BlockDiagonal
-from dplq.kalman import steady_state, steady_state_without_privacy
-from dplq.riccati import _doubling, solve_riccati
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.riccati import _doubling, solve_riccati
+from dplq.control.kalman import steady_state, steady_state_without_privacy
 from support.dense import Dense
 from support.scenarios import PRIVACY, REFERENCE, definite, random_model, random_privacy, random_scenario
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dplq
-from dplq.privacy import GRID, calibrate_noise
+from dplq.problem.privacy import GRID, calibrate_noise
 from dplq_agent.audit import audit
 from dplq_agent.release import Mechanism
 from support.scenarios import PRIVACY, REFERENCE
@@ -110,7 +110,7 @@ def test_audit_passes_the_real_mechanism():
 def test_audit_fails_release_code_that_draws_half_the_noise(name, monkeypatch):
     scenario = dplq.load(REFERENCE / f"{name}.yaml")
     assert all(finding.passed for finding in audit(scenario, 30_000, seed=1))
-    monkeypatch.setattr("dplq.privacy.Noise.enlargement", 0.5)
+    monkeypatch.setattr("dplq.problem.privacy.Noise.enlargement", 0.5)
     for finding in audit(scenario, 30_000, seed=1):
         assert not finding.passed
         assert finding.delta_at_least > finding.delta

@@ -5,8 +5,8 @@ import pytest
 from matplotlib import pyplot
 
 import dplq
-from dplq import plots
 from dplq.files.records import AgentRecords
+from dplq.study import plots
 from dplq_cli import page
 from support.scenarios import REFERENCE, tanks, written
 

@@ -10,7 +10,7 @@ from ruamel.yaml import YAML
 import dplq
 from dplq.files.scenario_reader import examples
 from dplq.files.scenario_writer import scenario_files
-from dplq.sites import sites
+from dplq.problem.sites import sites
 from support.scenarios import REFERENCE, document, tanks, written
 
 TEXT = """\

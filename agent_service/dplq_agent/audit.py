@@ -12,10 +12,10 @@ from typing import Literal
 import numpy as np
 from scipy import stats
 
-from dplq.agent import Agent
-from dplq.arrays import Array, Secret, as_vector
-from dplq.privacy import Budget, best_accuracy
-from dplq.scenario import Scenario
+from dplq.algebra.arrays import Array, Secret, as_vector
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import Budget, best_accuracy
+from dplq.problem.scenario import Scenario
 from dplq_agent.release import Mechanism
 
 CONFIDENCE = 0.999

@@ -12,10 +12,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dplq import limits
-from dplq.agent import InputLimits
-from dplq.arrays import Released, Secret
+from dplq.algebra.arrays import Released, Secret
 from dplq.errors import PeerError, RunError
-from dplq.scenario import Scenario
+from dplq.problem.agent import InputLimits
+from dplq.problem.scenario import Scenario
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from dplq.agent import Agent, Device
-from dplq.arrays import Array, Secret, spans
+from dplq.algebra.arrays import Array, Secret, spans
 from dplq.errors import RunError
+from dplq.problem.agent import Agent, Device
 from dplq_agent.plant import Plant, plant_factory
 
 log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dplq.agent import Agent, references
-from dplq.arrays import Array, as_vector, spans
+from dplq.algebra.arrays import Array, as_vector, spans
 from dplq.errors import InputError
+from dplq.problem.agent import Agent, references
 from dplq_agent.release import Mechanism
 
 log = logging.getLogger(__name__)

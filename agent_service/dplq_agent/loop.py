@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import grpc
 
-from dplq.arrays import Secret
+from dplq.algebra.arrays import Secret
 from dplq.errors import PeerError
-from dplq.lifetime import delay_until
 from dplq.wire import control_pb2 as wire
+from dplq.wire.lifetime import delay_until
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.pacer import Pacer

@@ -8,7 +8,7 @@ import numpy as np
 from pymodbus.client import ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 from dplq.files.schema import Modbus, Register
 
 _FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "float32": ">f"}

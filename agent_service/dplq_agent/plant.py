@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.schema import PlantSection
 

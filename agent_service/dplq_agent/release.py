@@ -6,12 +6,12 @@ from typing import Literal, Self
 import numpy as np
 
 from dplq import limits
-from dplq.agent import Agent
-from dplq.arrays import Released, Secret, bounded
-from dplq.blocks import BlockDiagonal
+from dplq.algebra.arrays import Released, Secret, bounded
+from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import InputError
-from dplq.privacy import GRID, Noise
-from dplq.streams import normals
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import GRID, Noise
+from dplq.study.streams import normals
 from dplq.wire.values import saturated
 from dplq_agent.sampler import OpenDPSampler, Sampler, SeededSampler
 

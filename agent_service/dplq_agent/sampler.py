@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 
 _BATCH = 512
 _CHUNK = 2048

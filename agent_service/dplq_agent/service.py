@@ -9,13 +9,13 @@ from pathlib import Path
 
 import uvloop
 
-from dplq.arrays import Secret
+from dplq.algebra.arrays import Secret
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
-from dplq.lifetime import until_signalled
-from dplq.metrics import serve_metrics
-from dplq.scenario import Scenario
+from dplq.problem.scenario import Scenario
 from dplq.wire.address import Address
+from dplq.wire.lifetime import until_signalled
+from dplq.wire.metrics import serve_metrics
 from dplq_agent.client import Client
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices

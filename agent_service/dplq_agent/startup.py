@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dplq.agent import InputLimits
-from dplq.arrays import Released, Secret, spans
-from dplq.dynamics import SimulatedPlant
+from dplq.algebra.arrays import Released, Secret, spans
 from dplq.errors import InputError
-from dplq.scenario import Scenario
+from dplq.problem.agent import InputLimits
+from dplq.problem.scenario import Scenario
+from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.core import SiteCore
 from dplq_agent.ledger import SiteState, enter_releases

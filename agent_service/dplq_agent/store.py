@@ -12,7 +12,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dplq.arrays import spans
+from dplq.algebra.arrays import spans
 from dplq.errors import InputError
 from dplq.files.bundle import Manifest
 from dplq.files.disk import accessing, make_folder, require_version, write_atomically

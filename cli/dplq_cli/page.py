@@ -13,11 +13,11 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import dplq
-from dplq import plots
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
+from dplq.study import plots
 from dplq_cli import summaries
 
 _MOST_AGENTS = 10

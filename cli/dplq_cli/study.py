@@ -91,7 +91,7 @@ def simulate(
     """Monte Carlo runs with and without privacy, disturbances and input limits included."""
     import dplq
     from dplq.files.records import simulation_recorder
-    from dplq.simulation import Tick
+    from dplq.study.simulation import Tick
     from dplq_cli import summaries, terminal
 
     scenario = load(source)

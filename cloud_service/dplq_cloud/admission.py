@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dplq import limits
-from dplq.agent import Agent
-from dplq.arrays import Array, Released, as_symmetric, is_definite
+from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
+from dplq.control.kalman import Filter, steady_state
 from dplq.errors import InputError, PeerError
-from dplq.kalman import Filter, steady_state
-from dplq.sites import Site
+from dplq.problem.agent import Agent
+from dplq.problem.sites import Site
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
 

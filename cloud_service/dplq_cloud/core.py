@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dplq.agent import initial_estimates
-from dplq.arrays import Released
+from dplq.algebra.arrays import Released
 from dplq.errors import PeerError
-from dplq.scenario import Scenario
-from dplq.sites import sites
+from dplq.problem.agent import initial_estimates
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import saturated
 from dplq_cloud.admission import Admission

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq import limits
-from dplq.agent import InputLimits, initial_estimates
-from dplq.arrays import Released
+from dplq.algebra.arrays import Released
+from dplq.control.kalman import Filter
 from dplq.errors import PeerError
-from dplq.kalman import Filter
-from dplq.sites import Site
+from dplq.problem.agent import InputLimits, initial_estimates
+from dplq.problem.sites import Site
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission

@@ -9,9 +9,9 @@ from urllib.parse import unquote
 
 from grpc_health.v1 import health, health_pb2
 
-from dplq.metrics import serve_metrics
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
+from dplq.wire.metrics import serve_metrics
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE
 from dplq_cloud.core import Coordinator, Round
 

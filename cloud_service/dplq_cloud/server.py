@@ -12,9 +12,9 @@ from google.protobuf.message import DecodeError
 
 from dplq import limits
 from dplq.errors import PeerError
-from dplq.lifetime import delay_until
 from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
+from dplq.wire.lifetime import delay_until
 from dplq_cloud.admission import Admission, MismatchError, admit
 from dplq_cloud.core import Coordinator, Outgoing
 from dplq_cloud.monitor import status_of

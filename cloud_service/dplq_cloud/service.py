@@ -17,12 +17,12 @@ from grpc_reflection.v1alpha import reflection
 from dplq.errors import InputError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.records import CloudRecords
-from dplq.lifetime import until_signalled
-from dplq.sites import Site, sites
+from dplq.problem.sites import Site, sites
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
 from dplq.wire.diagnosis import certificate_fault
+from dplq.wire.lifetime import until_signalled
 from dplq.wire.transport import SERVER_OPTIONS
 from dplq_cloud.core import Coordinator, Round
 from dplq_cloud.monitor import Monitor

@@ -6,15 +6,15 @@ The names in `__all__` are the public interface. Importing them loads no gRPC, Y
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from dplq.agent import Agent, Disturbance
-from dplq.analysis import Analysis, analyze
-from dplq.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
 from dplq.errors import InputError, RunError
-from dplq.model import Model
-from dplq.privacy import Budget, Privacy, noise_multiplier
-from dplq.scenario import Scenario
-from dplq.simulation import Simulation, simulate
-from dplq.weights import Blocks, Link
+from dplq.problem.agent import Agent, Disturbance
+from dplq.problem.model import Model
+from dplq.problem.privacy import Budget, Privacy, noise_multiplier
+from dplq.problem.scenario import Scenario
+from dplq.problem.weights import Blocks, Link
+from dplq.study.analysis import Analysis, analyze
+from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
+from dplq.study.simulation import Simulation, simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +53,6 @@ def load(scenario: str | PathLike[str]) -> Scenario:
 
 def plot_tradeoff(scenario: Scenario) -> "Figure":
     """The exact cost of privacy and posterior MSE against a common ε, for both calibrations."""
-    from dplq import plots
+    from dplq.study import plots
 
     return plots.tradeoff_figure(scenario)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 
 from dplq.files.bundle import Bundle
-from dplq.sites import sites
+from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from support.memory import MemorySite
 

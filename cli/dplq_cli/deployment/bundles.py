@@ -14,8 +14,8 @@ from dplq.errors import InputError
 from dplq.files.bundle import MANIFEST, Bundle, Manifest
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
 from dplq.files.scenario_writer import scenario_files
-from dplq.scenario import Scenario
-from dplq.sites import sites
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import sites
 from dplq.wire.address import DEFAULT_PORT, Address
 from dplq_agent.release import require_releasable
 from dplq_cli.deployment.authority import Authority

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from dplq import limits
-from dplq.dynamics import require_bounded
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
-from dplq.lifetime import until_signalled
-from dplq.scenario import Scenario
-from dplq.sites import sites
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import sites
+from dplq.study.dynamics import require_bounded
+from dplq.wire.lifetime import until_signalled
 from dplq_agent.plant import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import tally

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dplq.agent import references
-from dplq.arrays import Array, Secret
+from dplq.algebra.arrays import Array, Secret
 from dplq.files.disk import accessing
-from dplq.scenario import Scenario
-from dplq.sites import Site
+from dplq.problem.agent import references
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import Site
 from dplq_agent.core import Step
 
 _BATCH_VALUES = 2**14

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from dplq import limits
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import accessing, check_size
 from dplq.files.numbers import is_gap, is_number, is_spreadsheet_error

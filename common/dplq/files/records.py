@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array, spans
+from dplq.algebra.arrays import Array, spans
 from dplq.errors import InputError, RunError
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
-from dplq.scenario import Scenario
-from dplq.simulation import Tick
-from dplq.sites import groups
+from dplq.problem.agent import Agent
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import groups
+from dplq.study.simulation import Tick
 
 VERSION = 1
 MARKER, CLOUD = "records.json", "cloud.csv"

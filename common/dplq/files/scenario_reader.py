@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dplq.agent import Agent, Device, Disturbance
-from dplq.arrays import as_array, as_vector
+from dplq.algebra.arrays import as_array, as_vector
 from dplq.errors import InputError, under
 from dplq.files import schema
 from dplq.files.document import Document
 from dplq.files.matrices import read_matrix
 from dplq.files.series import read_series
-from dplq.model import Model
-from dplq.privacy import Budget, Privacy
-from dplq.scenario import Scenario
-from dplq.weights import Blocks, Link
+from dplq.problem.agent import Agent, Device, Disturbance
+from dplq.problem.model import Model
+from dplq.problem.privacy import Budget, Privacy
+from dplq.problem.scenario import Scenario
+from dplq.problem.weights import Blocks, Link
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 _SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "R", "own", "cross", "weight"})

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import squeezed
 from dplq.files.numbers import is_gap, is_number

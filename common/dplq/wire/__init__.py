@@ -1,1 +1,1 @@
-"""The wire contract of proto/, and what both ends need to speak it."""
+"""The wire contract of proto/, what both ends need to speak it, and what a service process needs."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dplq import limits
-from dplq.arrays import Released, bounded, within
+from dplq.algebra.arrays import Released, bounded, within
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array, Released, require_dense, symmetrised
-from dplq.blocks import BlockDiagonal
-from dplq.classes import Classes, ClassMatrix
+from dplq.algebra.arrays import Array, Released, require_dense, symmetrised
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.riccati import NoSolutionError, solve_riccati, unsteerable_mode
+from dplq.control.classes import Classes, ClassMatrix
 from dplq.errors import InputError
-from dplq.model import Model
-from dplq.riccati import NoSolutionError, solve_riccati, unsteerable_mode
-from dplq.weights import BlockWeight, Weight
+from dplq.problem.agent import Agent
+from dplq.problem.model import Model
+from dplq.problem.weights import BlockWeight, Weight
 
 
 class Regulator:

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.arrays import Array, Released, Secret, as_array, as_count, as_number, as_vector, describe
+from dplq.algebra.arrays import Array, Released, Secret, as_array, as_count, as_number, as_vector, describe
+from dplq.control.kalman import SteadyState, steady_state
 from dplq.errors import InputError, under
-from dplq.kalman import SteadyState, steady_state
-from dplq.model import Model
-from dplq.privacy import Privacy, calibrate_noise
+from dplq.problem.model import Model
+from dplq.problem.privacy import Privacy, calibrate_noise
 
 
 class Disturbance:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dplq import theorems
-from dplq.agent import Agent
-from dplq.costs import Prices, left_out, posterior_mse
-from dplq.privacy import best_accuracy
-from dplq.scenario import Scenario
-from dplq.theorems import Bounds
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import best_accuracy
+from dplq.problem.scenario import Scenario
+from dplq.study import theorems
+from dplq.study.costs import Prices, left_out, posterior_mse
+from dplq.study.theorems import Bounds
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dplq.arrays import Array, as_array, as_covariance, as_matrix, as_number, as_vector, describe
+from dplq.algebra.arrays import Array, as_array, as_covariance, as_matrix, as_number, as_vector, describe
 from dplq.errors import InputError, under
 
 

@@ -13,14 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from dplq import theorems
-from dplq.agent import Agent
-from dplq.arrays import Array
-from dplq.costs import Prices, left_out, posterior_mse
-from dplq.scenario import Scenario
+from dplq.algebra.arrays import Array
+from dplq.problem.agent import Agent
+from dplq.problem.scenario import Scenario
+from dplq.study import theorems
+from dplq.study.costs import Prices, left_out, posterior_mse
 
 if TYPE_CHECKING:
-    from dplq.simulation import Simulation
+    from dplq.study.simulation import Simulation
 
 SMOOTHING_TICKS = 30
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dplq import theorems
-from dplq.arrays import Array, as_array
-from dplq.costs import Prices, left_out, posterior_mse
+from dplq.algebra.arrays import Array, as_array
+from dplq.control.kalman import steady_state_without_privacy
 from dplq.errors import InputError
-from dplq.kalman import steady_state_without_privacy
-from dplq.scenario import Scenario
+from dplq.problem.scenario import Scenario
+from dplq.study import theorems
+from dplq.study.costs import Prices, left_out, posterior_mse
 
 LEAST, MOST = 1e-6, 1e9
 """The range of ε that is searched."""

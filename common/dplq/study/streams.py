@@ -10,8 +10,8 @@ from typing import Literal
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array
+from dplq.algebra.arrays import Array
+from dplq.problem.agent import Agent
 
 Purpose = Literal["process", "sensor", "output", "reference"]
 

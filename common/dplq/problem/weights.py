@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dplq.arrays import Array, Index, as_array, as_symmetric, require_definite, require_dense, spans
-from dplq.blocks import BlockDiagonal
+from dplq.algebra.arrays import Array, Index, as_array, as_symmetric, require_definite, require_dense, spans
+from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import InputError, under
 
 Sizes = Sequence[tuple[int, int]]

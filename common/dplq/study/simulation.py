@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dplq import limits
-from dplq.agent import InputLimits, initial_estimates, references
-from dplq.arrays import Array, Released, Secret, as_count
-from dplq.blocks import BlockDiagonal
-from dplq.dynamics import SimulatedPlant, require_bounded
+from dplq.algebra.arrays import Array, Released, Secret, as_count
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.kalman import Filter, steady_state_without_privacy
 from dplq.errors import InputError
-from dplq.kalman import Filter, steady_state_without_privacy
-from dplq.scenario import Scenario
-from dplq.sites import groups
-from dplq.streams import normals
+from dplq.problem.agent import InputLimits, initial_estimates, references
+from dplq.problem.scenario import Scenario
+from dplq.problem.sites import groups
+from dplq.study.dynamics import SimulatedPlant, require_bounded
+from dplq.study.streams import normals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ class Simulation:
 
     def plot(self, agent: str | None = None) -> "dict[str, Figure]":
         """The paper's three figures: `cost`, `error`, and one agent's `states`."""
-        from dplq import plots
+        from dplq.study import plots
 
         return plots.simulation_figures(self, agent)
 

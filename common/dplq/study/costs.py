@@ -6,10 +6,10 @@ scenario pays for its own noise at prices that are fixed: its diagonal blocks of
 
 import numpy as np
 
-from dplq.agent import Agent, references
-from dplq.arrays import Array
-from dplq.kalman import posterior_rate, steady_state_without_privacy
-from dplq.scenario import Scenario
+from dplq.algebra.arrays import Array
+from dplq.control.kalman import posterior_rate, steady_state_without_privacy
+from dplq.problem.agent import Agent, references
+from dplq.problem.scenario import Scenario
 
 
 class Prices:

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.agent import Agent
-from dplq.arrays import Array, as_covariance, as_number, require_dense
-from dplq.controller import Controller
+from dplq.algebra.arrays import Array, as_covariance, as_number, require_dense
+from dplq.control.controller import Controller
+from dplq.control.kalman import Filter
 from dplq.errors import InputError, under
-from dplq.kalman import Filter
-from dplq.privacy import Privacy
-from dplq.weights import Blocks, Link, as_weight, with_links
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import Privacy
+from dplq.problem.weights import Blocks, Link, as_weight, with_links
 
 
 class Scenario:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dplq.arrays import Array, spans
+from dplq.algebra.arrays import Array, spans
 
 _DENSE_ENTRIES = 64 * 64
 _FEW_RUNS = 8

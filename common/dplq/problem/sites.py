@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from dplq import limits
-from dplq.agent import Agent
-from dplq.arrays import Index, joined, spans
+from dplq.algebra.arrays import Index, joined, spans
 from dplq.errors import InputError
-from dplq.scenario import Scenario
+from dplq.problem.agent import Agent
+from dplq.problem.scenario import Scenario
 
 
 @dataclass(frozen=True, eq=False)

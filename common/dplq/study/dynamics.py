@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array, Secret, bounded, square_root
-from dplq.blocks import BlockDiagonal
+from dplq.algebra.arrays import Array, Secret, bounded, square_root
+from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
-from dplq.streams import normals
+from dplq.problem.agent import Agent
+from dplq.study.streams import normals
 
 _BATCH = 256
 _LARGEST = 1e100

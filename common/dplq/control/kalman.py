@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from dplq.arrays import Array, Released, symmetrised
-from dplq.blocks import BlockDiagonal
+from dplq.algebra.arrays import Array, Released, symmetrised
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.riccati import NoSolutionError, solve_lyapunov, solve_riccati
 from dplq.errors import InputError
-from dplq.model import Model
-from dplq.riccati import NoSolutionError, solve_lyapunov, solve_riccati
+from dplq.problem.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.arrays import Array, as_array, as_number, as_vector, is_definite
+from dplq.algebra.arrays import Array, as_array, as_number, as_vector, is_definite
 from dplq.errors import InputError
 
 Calibration = Literal["analytic", "kappa"]

@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array, is_definite
-from dplq.costs import Prices, trace
-from dplq.scenario import Scenario
+from dplq.algebra.arrays import Array, is_definite
+from dplq.problem.agent import Agent
+from dplq.problem.scenario import Scenario
+from dplq.study.costs import Prices, trace
 
 T = TypeVar("T")
 Bounds = tuple[float, float]

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dplq.agent import Agent
-from dplq.arrays import Array, Index, joined, spans
-from dplq.blocks import BlockDiagonal
-from dplq.model import Model
+from dplq.algebra.arrays import Array, Index, joined, spans
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.problem.agent import Agent
+from dplq.problem.model import Model
 
 _SMALL = 128
 

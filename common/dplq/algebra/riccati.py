@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from dplq.arrays import Array, symmetrised
+from dplq.algebra.arrays import Array, symmetrised
 
 _DOUBLINGS = 64
 _ACCEPTED_RESIDUAL = 1e-9

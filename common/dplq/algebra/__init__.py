@@ -1,0 +1,1 @@
+"""Checked arrays, block matrices, and the solvers of matrix equations."""

@@ -1,0 +1,1 @@
+"""What a user states: models, privacy, agents, weights and sites."""

@@ -1,0 +1,1 @@
+"""What a scenario costs and guarantees: exactly, by the paper's theorems, and by simulation."""
