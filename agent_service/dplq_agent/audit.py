@@ -13,9 +13,9 @@ import numpy as np
 from scipy import stats
 
 from dplq.algebra.arrays import Array, Secret, as_vector
+from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import Budget, best_accuracy
-from dplq.problem.scenario import Scenario
 from dplq_agent.release import Mechanism
 
 CONFIDENCE = 0.999

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from dplq import limits
 from dplq.algebra.arrays import Released, Secret
+from dplq.control.design import Scenario
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import InputLimits
-from dplq.problem.scenario import Scenario
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism

@@ -10,9 +10,9 @@ from pathlib import Path
 import uvloop
 
 from dplq.algebra.arrays import Secret
+from dplq.control.design import Scenario
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
-from dplq.problem.scenario import Scenario
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import serve_metrics

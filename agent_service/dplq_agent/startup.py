@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dplq.algebra.arrays import Released, Secret, spans
+from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits
-from dplq.problem.scenario import Scenario
 from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.core import SiteCore

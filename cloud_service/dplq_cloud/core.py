@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dplq.algebra.arrays import Released
+from dplq.control.design import Scenario
 from dplq.errors import PeerError
 from dplq.problem.agent import initial_estimates
-from dplq.problem.scenario import Scenario
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import saturated

@@ -6,11 +6,11 @@ The names in `__all__` are the public interface. Importing them loads no gRPC, Y
 from os import PathLike
 from typing import TYPE_CHECKING
 
+from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.problem.agent import Agent, Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy, noise_multiplier
-from dplq.problem.scenario import Scenario
 from dplq.problem.weights import Blocks, Link
 from dplq.study.analysis import Analysis, analyze
 from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from dplq import limits
+from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
-from dplq.problem.scenario import Scenario
 from dplq.problem.sites import sites
 from dplq.study.dynamics import require_bounded
 from dplq.wire.lifetime import until_signalled

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
+from dplq.control.design import Scenario
 from dplq.files.disk import accessing
 from dplq.problem.agent import references
-from dplq.problem.scenario import Scenario
 from dplq.problem.sites import Site
 from dplq_agent.core import Step
 

@@ -10,6 +10,7 @@ from dplq.algebra.arrays import Array, Released, symmetrised
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError, solve_lyapunov, solve_riccati
 from dplq.errors import InputError
+from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 
 
@@ -43,6 +44,10 @@ class Filter:
         prior = self._A(posterior)
         prior += self._B(u)
         return Released(prior)
+
+
+def steady_state_of(agent: Agent) -> SteadyState:
+    return steady_state(agent.model, agent.output_noise.covariance)
 
 
 def steady_state(model: Model, privacy_covariance: Array) -> SteadyState:

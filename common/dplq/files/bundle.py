@@ -9,7 +9,7 @@ from dplq.errors import InputError
 from dplq.files.disk import accessing, read_bytes, require_version
 
 if TYPE_CHECKING:
-    from dplq.problem.scenario import Scenario
+    from dplq.control.design import Scenario
 
 VERSION = 1
 MANIFEST, AUTHORITY, CERTIFICATE, KEY = "bundle.json", "ca.crt", "tls.crt", "tls.key"

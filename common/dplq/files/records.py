@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from dplq.algebra.arrays import Array, spans
+from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
 from dplq.problem.agent import Agent
-from dplq.problem.scenario import Scenario
 from dplq.problem.sites import groups
 from dplq.study.simulation import Tick
 

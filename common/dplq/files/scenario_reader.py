@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dplq.algebra.arrays import as_array, as_vector
+from dplq.control.design import Scenario
+from dplq.control.kalman import steady_state_of
 from dplq.errors import InputError, under
 from dplq.files import schema
 from dplq.files.document import Document
@@ -15,7 +17,6 @@ from dplq.files.series import read_series
 from dplq.problem.agent import Agent, Device, Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy
-from dplq.problem.scenario import Scenario
 from dplq.problem.weights import Blocks, Link
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -36,7 +37,7 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False) -> Scena
     document = Document(path, schema.TEXT_KEYS)
     try:
         scenario = _Builder(path).scenario(_checked(document.root, public))
-        _ = scenario.controller, [agent.steady for agent in scenario.agents]
+        _ = scenario.controller, [steady_state_of(agent) for agent in scenario.agents]
     except InputError as error:
         error.place = document.place(error.key)
         raise

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ruamel.yaml import YAML
 
+from dplq.control.design import Scenario
 from dplq.files.disk import read_bytes
 from dplq.files.schema import VERSION
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
-from dplq.problem.scenario import Scenario
 from dplq.problem.weights import DenseWeight, Weight
 
 _INLINE_VALUES = 64

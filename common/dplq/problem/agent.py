@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, Secret, as_array, as_count, as_number, as_vector, describe
-from dplq.control.kalman import SteadyState, steady_state
 from dplq.errors import InputError, under
 from dplq.problem.model import Model
 from dplq.problem.privacy import Privacy, calibrate_noise
@@ -86,10 +85,6 @@ class Agent:
     @property
     def names(self) -> Iterator[str]:
         return (f"{self.name}-{row + 1}" if self.numbered else self.name for row in range(self.count))
-
-    @property
-    def steady(self) -> SteadyState:
-        return steady_state(self.model, self.output_noise.covariance)
 
     def with_privacy(self, privacy: Privacy) -> Self:
         other = copy.copy(self)

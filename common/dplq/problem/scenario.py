@@ -1,29 +1,22 @@
-"""A whole problem: agents, their cost, and the period."""
+"""A whole problem as stated: agents, their cost, and the period. `dplq.Scenario` adds its design."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import Array, as_covariance, as_number, require_dense
-from dplq.control.controller import Controller
-from dplq.control.kalman import Filter
+from dplq.algebra.arrays import Array, as_covariance, as_number
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import Privacy
 from dplq.problem.weights import Blocks, Link, as_weight, with_links
 
 
-class Scenario:
-    """Minimise the long-run average of (x − x̄)'Q(x − x̄) + u'Ru over all agents' states and inputs.
-
-    Q and R are each a whole matrix, a number (times the identity), or `Blocks`. `period` is in seconds;
-    by default it is the models' own, or else 1.
-    """
+class Problem:
+    """Checks that the parts fit together, and finds an agent's place among them."""
 
     def __init__(
         self,
@@ -57,28 +50,16 @@ class Scenario:
             if links:
                 self.Q = with_links(self.Q, states, [self._placed(link, i) for i, link in enumerate(links)])
 
-    @cached_property
-    def controller(self) -> Controller:
-        return Controller(self.agents, self.Q, self.R)
-
-    def filter(self) -> Filter:
-        return Filter([(agent.model, agent.steady.F, agent.count) for agent in self.agents])
-
-    def gains(self) -> dict[str, Array]:
-        """The paper's K, L and M as whole matrices. python-control's `dlqr` returns −L."""
-        require_dense(max(self.n, self.m), "gains")
-        return {
-            "K": self.controller.matrix(lambda part: part.K).dense(),
-            "L": self.controller.matrix(lambda part: part.L, to_inputs=True).dense(),
-            "M": self.controller.matrix(lambda part: part.M, to_inputs=True).dense(),
-        }
+    def with_agents(self, agents: Iterable[Agent]) -> Self:
+        """A copy with other entries for the same agents, in the same order, under the same cost."""
+        other = copy.copy(self)
+        other.agents = tuple(agents)
+        other._check_names()
+        return other
 
     def with_privacy(self, change: Callable[[Privacy], Privacy]) -> Self:
-        """A copy with each agent's privacy changed. The controller does not depend on it, and is shared."""
-        other = copy.copy(self)
-        other.controller = self.controller
-        other.agents = tuple(agent.with_privacy(change(agent.privacy)) for agent in self.agents)
-        return other
+        """A copy with each agent's privacy changed."""
+        return self.with_agents(agent.with_privacy(change(agent.privacy)) for agent in self.agents)
 
     def with_epsilon(self, epsilon: float) -> Self:
         """A copy with every ε, of trajectories and of references, at this value."""
@@ -86,11 +67,7 @@ class Scenario:
 
     def one_by_one(self) -> Self:
         """A copy in which every agent is an entry of its own."""
-        other = copy.copy(self)
-        vars(other).pop("controller", None)
-        other.agents = tuple(agent.single(row) for agent in self.agents for row in range(agent.count))
-        other._check_names()
-        return other
+        return self.with_agents(agent.single(row) for agent in self.agents for row in range(agent.count))
 
     def find(self, name: str) -> tuple[Agent, slice, slice, slice]:
         """One agent, and the places of its states, outputs and inputs among everyone's."""
@@ -152,4 +129,4 @@ class Scenario:
             return a, b, as_covariance(link.weight, "weight", first.model.n, "state")
 
     def __repr__(self) -> str:
-        return f"<Scenario {self.name}: {self.count} agents, {self.n} states, period {self.period:g} s>"
+        return f"<{type(self).__name__} {self.name}: {self.count} agents, {self.n} states, period {self.period:g} s>"

@@ -1,12 +1,15 @@
 """How a scenario's agents are shared out among processes."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from dplq import limits
 from dplq.algebra.arrays import Index, joined, spans
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
-from dplq.problem.scenario import Scenario
+from dplq.problem.scenario import Problem
+
+P = TypeVar("P", bound=Problem)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +22,13 @@ class Site:
     outputs: Index
     inputs: Index
 
-    def part_of(self, scenario: Scenario) -> Scenario:
+    def part_of(self, scenario: P) -> P:
         """The scenario as this site knows it: its own agents, and its own blocks of Q and R."""
         Q, R = scenario.Q.part(self.states), scenario.R.part(self.inputs)
-        return Scenario(self.agents, Q=Q, R=R, period=scenario.period, name=self.name)
+        return type(scenario)(self.agents, Q=Q, R=R, period=scenario.period, name=self.name)
 
 
-def groups(scenario: Scenario) -> list[Agent]:
+def groups(scenario: Problem) -> list[Agent]:
     """The entries, with those that spread over a site per agent split up."""
     return [
         group
@@ -34,7 +37,7 @@ def groups(scenario: Scenario) -> list[Agent]:
     ]
 
 
-def sites(scenario: Scenario) -> list[Site]:
+def sites(scenario: Problem) -> list[Site]:
     total = len({a.site for a in scenario.agents if a.site}) + sum(a.count for a in scenario.agents if not a.site)
     if total > limits.SITES:
         raise InputError(

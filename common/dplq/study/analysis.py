@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dplq.control.design import Scenario
+from dplq.control.kalman import steady_state_of
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
-from dplq.problem.scenario import Scenario
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
 from dplq.study.theorems import Bounds
@@ -114,8 +115,8 @@ def _agent(agent: Agent, cost: float, total: float) -> AgentAnalysis:
         reference_delta=privacy.reference.delta,
         output_noise=agent.output_noise.deviations.tolist(),
         reference_noise=agent.reference_noise.deviations.tolist(),
-        mse_prior=agent.count * float(np.trace(agent.steady.prior_covariance)),
-        mse_posterior=agent.count * float(np.trace(agent.steady.posterior_covariance)),
+        mse_prior=agent.count * float(np.trace(steady_state_of(agent).prior_covariance)),
+        mse_posterior=agent.count * float(np.trace(steady_state_of(agent).posterior_covariance)),
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),

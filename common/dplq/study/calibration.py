@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dplq.algebra.arrays import Array, as_array
+from dplq.control.design import Scenario
 from dplq.control.kalman import steady_state_without_privacy
 from dplq.errors import InputError
-from dplq.problem.scenario import Scenario
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
 

@@ -7,9 +7,9 @@ scenario pays for its own noise at prices that are fixed: its diagonal blocks of
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.control.kalman import posterior_rate, steady_state_without_privacy
+from dplq.control.design import Scenario
+from dplq.control.kalman import posterior_rate, steady_state_of, steady_state_without_privacy
 from dplq.problem.agent import Agent, references
-from dplq.problem.scenario import Scenario
 
 
 class Prices:
@@ -32,7 +32,7 @@ class Prices:
 
     def from_outputs(self, entry: int, agent: Agent) -> float:
         """tr(Ψ(Σ̄ − Σ̄₀))"""
-        return trace(self._on_error[entry], agent.steady.posterior_covariance - self._floors[entry])
+        return trace(self._on_error[entry], steady_state_of(agent).posterior_covariance - self._floors[entry])
 
     def from_reference(self, entry: int, agent: Agent) -> float:
         """tr(QG W̄)"""
@@ -44,7 +44,7 @@ class Prices:
     def output_rate(self, entry: int, agent: Agent) -> float:
         """The derivative of `from_outputs` in ε."""
         dV = 2 * agent.output_noise.rate * agent.output_noise.covariance
-        return trace(self._on_error[entry], posterior_rate(agent.model, agent.steady, dV))
+        return trace(self._on_error[entry], posterior_rate(agent.model, steady_state_of(agent), dV))
 
     def rate(self, entry: int, agent: Agent) -> float:
         """The derivative of `of_privacy` when both of the agent's ε move together."""
@@ -55,7 +55,7 @@ class Prices:
 
 
 def posterior_mse(scenario: Scenario) -> float:
-    return sum(agent.count * float(np.trace(agent.steady.posterior_covariance)) for agent in scenario.agents)
+    return sum(agent.count * float(np.trace(steady_state_of(agent).posterior_covariance)) for agent in scenario.agents)
 
 
 def left_out(scenario: Scenario) -> list[str]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from matplotlib import pyplot
@@ -14,13 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
-from dplq.problem.scenario import Scenario
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
-
-if TYPE_CHECKING:
-    from dplq.study.simulation import Simulation
 
 SMOOTHING_TICKS = 30
 
@@ -29,7 +26,19 @@ _MOST_PANELS = 8
 _ERROR_UNITS = "(state units)²"
 
 
-def simulation_figures(simulation: "Simulation", agent: str | None = None) -> dict[str, Figure]:
+class Runs(Protocol):
+    """What the figures need of a simulation."""
+
+    @property
+    def scenario(self) -> Scenario: ...
+
+    @property
+    def runs(self) -> int: ...
+
+    def series(self, name: str) -> Array: ...
+
+
+def simulation_figures(simulation: Runs, agent: str | None = None) -> dict[str, Figure]:
     name = agent or next(simulation.scenario.agents[0].names)
     return {
         "cost": cost_figure(simulation),
@@ -38,7 +47,7 @@ def simulation_figures(simulation: "Simulation", agent: str | None = None) -> di
     }
 
 
-def cost_figure(simulation: "Simulation") -> Figure:
+def cost_figure(simulation: Runs) -> Figure:
     figure, (axes,) = _figure(1, f"Time-average cost, mean of {simulation.runs} runs")
     ticks = simulation.series("tick")
     for series, label, style in (("cost", "with privacy", "-"), ("cost_non_private", "without privacy", "--")):
@@ -50,7 +59,7 @@ def cost_figure(simulation: "Simulation") -> Figure:
     return _with_legend(figure)
 
 
-def error_figure(simulation: "Simulation") -> Figure:
+def error_figure(simulation: Runs) -> Figure:
     figure, (axes,) = _figure(1, "Squared error of the cloud's estimate, one run")
     scenario, errors = simulation.scenario, simulation.series("state") - simulation.series("estimate")
     axes.plot(simulation.series("tick") * scenario.period, (errors**2).sum(axis=1), color=_BLUE, lw=1, label="this run")
@@ -63,7 +72,7 @@ def error_figure(simulation: "Simulation") -> Figure:
     return _with_legend(figure)
 
 
-def states_figure(simulation: "Simulation", name: str) -> Figure:
+def states_figure(simulation: Runs, name: str) -> Figure:
     agent, place, _, _ = simulation.scenario.find(name)
     seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.n, _MOST_PANELS)
     true, estimate = (simulation.series(series)[:, place] for series in ("state", "estimate"))

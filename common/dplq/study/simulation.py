@@ -10,10 +10,10 @@ import numpy as np
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, Secret, as_count
 from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.design import Scenario
 from dplq.control.kalman import Filter, steady_state_without_privacy
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits, initial_estimates, references
-from dplq.problem.scenario import Scenario
 from dplq.problem.sites import groups
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.streams import normals

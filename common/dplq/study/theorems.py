@@ -10,8 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from dplq.algebra.arrays import Array, is_definite
+from dplq.control.design import Scenario
+from dplq.control.kalman import steady_state_of
 from dplq.problem.agent import Agent
-from dplq.problem.scenario import Scenario
 from dplq.study.costs import Prices, trace
 
 T = TypeVar("T")
@@ -91,7 +92,7 @@ def cost_rate_bounds(scenario: Scenario) -> Bounds:
     U: list[float] = []
     U_bar: list[float] = []
     for agent in agents:
-        A, C, F_bar = agent.model.A, agent.model.C, agent.steady.F.T
+        A, C, F_bar = agent.model.A, agent.model.C, steady_state_of(agent).F.T
         kept = np.eye(len(A)) - C.T @ F_bar  # I − P̄, and A' − P = (I − P̄)A'
         FF += agent.count * trace(F_bar @ A.T, F_bar @ A.T)
         FF_bar += agent.count * trace(F_bar, F_bar)
