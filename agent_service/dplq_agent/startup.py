@@ -9,6 +9,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Released, Secret, spans
 from dplq.control.design import Scenario
+from dplq.control.trusted import TrustedLoop
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits
 from dplq.study.dynamics import SimulatedPlant
@@ -82,12 +83,14 @@ def _live_through(
     """Step a simulated plant over the ticks that a restart skips, and return the estimate after them.
 
     The checkpoint's own state may have been released already, and must not be noised again. Nothing is
-    measured here: the plant is held by the local law on its own state, through inputs that are never
+    released here: the plant is held by the site's law on its true outputs, through inputs that are never
     reported, and the estimate by the same law on itself.
     """
+    if not ticks:
+        return prior
     controller, clip, kalman = scenario.controller, InputLimits(scenario.agents), scenario.filter()
-    feedforward = controller.feedforward(reference)
+    feedforward, trusted = controller.feedforward(reference), TrustedLoop(scenario, plant.state)
     for _ in range(ticks):
-        plant.apply(clip(controller.inputs(Released(plant.state), feedforward)))
+        plant.apply(trusted.inputs(plant.measure()))
         prior = saturated(kalman.predict(prior, clip(controller.inputs(prior, feedforward))))
     return prior

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, Literal, NewType
+from typing import Any, Literal, NewType, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,6 +19,9 @@ Secret = NewType("Secret", Array)
 
 Released = NewType("Released", Array)
 """Noisy values, public ones, and functions of those. Only these can be packed for the wire."""
+
+Values = TypeVar("Values", Secret, Released)
+"""For arithmetic that serves both kinds, and never turns one into the other."""
 
 _TOLERANCE = 1e-9
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Released, require_dense, symmetrised
+from dplq.algebra.arrays import Array, Values, require_dense, symmetrised
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError, solve_riccati, unsteerable_mode
 from dplq.control.classes import Classes, ClassMatrix
@@ -77,15 +78,15 @@ class Controller:
         self._L = self.matrix(lambda part: part.L, to_inputs=True)
         self._on_reference = self.matrix(lambda part: -part.H @ part.Q, to_inputs=True)
 
-    def feedforward(self, noisy_reference: Released) -> Released:
+    def feedforward(self, reference: Values) -> Values:
         """M g, which changes only when a reference does."""
-        return Released(self._on_reference(noisy_reference))
+        return cast(Values, self._on_reference(reference))
 
-    def inputs(self, estimate: Released, feedforward: Released) -> Released:
+    def inputs(self, estimate: Values, feedforward: Values) -> Values:
         """u = L x̂ + M g"""
         u = self._L(estimate)
         u += feedforward
-        return Released(u)
+        return cast(Values, u)
 
     def matrix(self, pick: Callable[[Regulator], Array], *, to_inputs: bool = False) -> ClassMatrix:
         """Any matrix of the design that acts on states, such as `lambda part: part.K`, over all agents."""

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Released, symmetrised
+from dplq.algebra.arrays import Array, Values, symmetrised
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError, solve_lyapunov, solve_riccati
 from dplq.errors import InputError
@@ -33,17 +34,23 @@ class Filter:
         direct = all(model.outputs_are_states for model, _, _ in parts)
         self._C = None if direct else BlockDiagonal((model.C, count) for model, _, count in parts)
 
-    def correct(self, prior: Released, noisy_output: Released) -> Released:
+    def correct(self, prior: Values, y: Values) -> Values:
         """x̂ = x̂⁻ + F(ỹ − C x̂⁻)"""
-        posterior = self._F(noisy_output - (prior if self._C is None else self._C(prior)))
-        posterior += prior
-        return Released(posterior)
+        return self.update(prior, self.innovation(prior, y))
 
-    def predict(self, posterior: Released, u: Released) -> Released:
+    def innovation(self, prior: Values, y: Values) -> Values:
+        return cast(Values, y - (prior if self._C is None else self._C(prior)))
+
+    def update(self, prior: Values, innovation: Values) -> Values:
+        posterior = self._F(innovation)
+        posterior += prior
+        return cast(Values, posterior)
+
+    def predict(self, posterior: Values, u: Values) -> Values:
         """x̂⁻ = A x̂ + B u"""
         prior = self._A(posterior)
         prior += self._B(u)
-        return Released(prior)
+        return cast(Values, prior)
 
 
 def steady_state_of(agent: Agent) -> SteadyState:

@@ -4,13 +4,13 @@ import copy
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import Array, Released, Secret, as_array, as_count, as_number, as_vector, describe
+from dplq.algebra.arrays import Array, Released, Secret, Values, as_array, as_count, as_number, as_vector, describe
 from dplq.errors import InputError, under
 from dplq.problem.model import Model
 from dplq.problem.privacy import Privacy, calibrate_noise
@@ -135,6 +135,10 @@ def references(agents: Sequence[Agent]) -> Secret:
     return Secret(np.concatenate([agent.flat(agent.reference) for agent in agents]))
 
 
+def initial_states(agents: Sequence[Agent]) -> Secret:
+    return Secret(np.concatenate([agent.flat(agent.initial_state) for agent in agents]))
+
+
 class InputLimits:
     """Call it to clip the inputs of all these agents."""
 
@@ -144,8 +148,8 @@ class InputLimits:
             self._min = np.concatenate([agent.flat(agent.model.input_min) for agent in agents])
             self._max = np.concatenate([agent.flat(agent.model.input_max) for agent in agents])
 
-    def __call__(self, u: Released) -> Released:
-        return Released(np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
+    def __call__(self, u: Values) -> Values:
+        return cast(Values, np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
 
 
 def _checked_name(name: str, key: str) -> str:

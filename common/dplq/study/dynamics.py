@@ -1,14 +1,16 @@
 """The simulated plants of many agents, shared by `simulate` and by the agent process."""
 
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret, bounded, square_root
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
-from dplq.problem.agent import Agent
+from dplq.problem.agent import Agent, initial_states
 from dplq.study.streams import normals
 
 _BATCH = 256
@@ -21,14 +23,15 @@ class SimulatedPlant:
     def __init__(
         self, groups: Sequence[Agent], period: float, seed: int, *, runs: tuple[int, ...] = (), start: int = 0
     ) -> None:
-        self.state = Secret(np.concatenate([group.flat(group.initial_state) for group in groups]))
+        initial = initial_states(groups)
+        self.state = Secret(np.broadcast_to(initial, (*runs, len(initial))))
         self._A = BlockDiagonal((group.model.A, group.count) for group in groups)
         self._B = BlockDiagonal((group.model.B, group.count) for group in groups)
         self._C = BlockDiagonal((group.model.C, group.count) for group in groups)
         process = BlockDiagonal((square_root(group.model.W), group.count) for group in groups)
-        self._drives = [normals(seed, "process", groups, runs=runs, start=start, colour=process)]
+        self._drives = normals(seed, "process", groups, runs=runs, start=start, colour=process)
         if any(group.disturbance for group in groups):
-            self._drives.append(_disturbances(groups, period, start))
+            self._drives = map(np.add, self._drives, _disturbances(groups, period, start))
         self._sensor_noise = None
         if any(group.model.measurement_noise.any() for group in groups):
             sensor = BlockDiagonal((square_root(g.model.measurement_noise), g.count) for g in groups)
@@ -36,15 +39,26 @@ class SimulatedPlant:
 
     def measure(self) -> Secret:
         y = self._C(self.state)
-        return Secret(y if self._sensor_noise is None else y + next(self._sensor_noise))
+        if self._sensor_noise is None:
+            return Secret(y)
+        self._latest_sensor_noise = next(self._sensor_noise)
+        return Secret(y + self._latest_sensor_noise)
 
     def apply(self, u: Array) -> None:
+        self._latest_drive = next(self._drives)
         state = self._A(self.state)
         state += self._B(u)
-        for drive in self._drives:
-            state += next(drive)
+        state += self._latest_drive
         # A state that overflowed would stop the reports, and so give away its size.
         self.state = Secret(bounded(state, _LARGEST))
+
+    def follower(self) -> Self:
+        """A second plant that meets the same noise and disturbances, if each tick it comes after this one."""
+        other = copy.copy(self)
+        other._drives = (self._latest_drive for _ in itertools.count())
+        if self._sensor_noise is not None:
+            other._sensor_noise = (self._latest_sensor_noise for _ in itertools.count())
+        return other
 
 
 def require_bounded(cost: float) -> None:

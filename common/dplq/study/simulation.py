@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from dplq import limits
 from dplq.algebra.arrays import Array, Released, Secret, as_count
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
-from dplq.control.kalman import Filter, steady_state_without_privacy
+from dplq.control.trusted import TrustedLoop
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits, initial_estimates, references
 from dplq.problem.sites import groups
@@ -96,60 +96,81 @@ def simulate(
     if max(runs, ticks if record else 0) * scenario.n > limits.SIMULATED_VALUES:
         most = limits.SIMULATED_VALUES // scenario.n
         raise InputError(f"With {scenario.n:,} states, at most {most:,} runs or recorded ticks fit in memory.")
-    totals, history = np.zeros((3, runs)), []
-    for number, (scores, values) in zip(range(ticks), _run(scenario, runs, seed, compare), strict=False):
-        require_bounded(scores[0].max())
+    plant = SimulatedPlant(groups(scenario), scenario.period, seed, runs=(runs,))
+    private, trusted = _PrivateLoop(scenario, runs, seed), None
+    if compare:
+        law = TrustedLoop(scenario, Secret(initial_estimates(scenario.agents)))
+        trusted = _closed(scenario, plant.follower(), law.inputs)
+    costs, trusted_costs, errors = np.zeros((3, runs))
+    history = []
+    for number, (state, u, cost) in zip(range(ticks), _closed(scenario, plant, private.inputs), strict=False):
+        require_bounded(cost.max())
+        trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
         if number >= warmup:
-            totals += scores
+            costs += cost
+            trusted_costs += trusted_cost
+            errors += private.squared_error(state)
         if record or watch:
-            state, output, estimate, reference, sent, u = (value[0, 0].copy() for value in values)
-            tick = Tick(number, state, output, estimate, reference, sent, u, *scores[:2].mean(axis=1).tolist())
+            values = state, private.output, private.estimate, private.noisy_reference, private.sent, u
+            x, y, estimate, reference, sent, applied = (value[0].copy() for value in values)
+            means = float(cost.mean()), float(trusted_cost.mean())
+            tick = Tick(number, x, y, estimate, reference, sent, applied, *means)
             if record:
                 history.append(tick)
             if watch:
                 watch(tick)
-    private, plain, error = totals / (ticks - warmup)
-    without: tuple[float | None, float | None] = _mean(plain) if compare else (None, None)
-    difference: tuple[float | None, float | None] = _mean(private - plain) if compare else (None, None)
-    return Simulation(ticks, runs, seed, *_mean(private), *without, *difference, *_mean(error), scenario, history)
+    counted = ticks - warmup
+    without: tuple[float | None, float | None] = _mean(trusted_costs / counted) if compare else (None, None)
+    difference: tuple[float | None, float | None] = (
+        _mean((costs - trusted_costs) / counted) if compare else (None, None)
+    )
+    averages = (*_mean(costs / counted), *without, *difference, *_mean(errors / counted))
+    return Simulation(ticks, runs, seed, *averages, scenario, history)
 
 
-def _run(scenario: Scenario, runs: int, seed: int, compare: bool) -> Iterator[tuple[Array, tuple[Array, ...]]]:
-    """Each tick's scores per run (cost, cost without privacy, squared error), and its values.
+class _Moment(NamedTuple):
+    """One tick of a closed loop, with a row for each run."""
 
-    States and inputs have shape (2, runs, ·): with privacy, then without if that is to be compared.
-    """
-    parts, controller, clip = groups(scenario), scenario.controller, InputLimits(scenario.agents)
-    on_outputs = BlockDiagonal((g.output_noise.factor * g.output_noise.enlargement, g.count) for g in parts)
-    on_references = BlockDiagonal((g.reference_noise.factor * g.reference_noise.enlargement, g.count) for g in parts)
-    output_noise = normals(seed, "output", parts, runs=(runs,), colour=on_outputs)
-    target = np.tile(references(parts), (1 + compare, runs, 1))
-    told = target.copy()
-    told[0] += next(normals(seed, "reference", parts, runs=(runs,), colour=on_references))
-    feedforward = controller.feedforward(Released(told))
-    exact = Filter([(a.model, steady_state_without_privacy(a.model).F, a.count) for a in scenario.agents])
-    kalman = scenario.filter()
-    states_known = all(agent.model.outputs_are_states and not agent.model.measurement_noise.any() for agent in parts)
-    plant = SimulatedPlant(parts, scenario.period, seed, runs=(runs,))
-    plant.state = Secret(np.tile(plant.state, (1 + compare, runs, 1)))
-    estimate = np.tile(initial_estimates(parts), (1 + compare, runs, 1))
+    state: Secret
+    u: Secret
+    cost: Array
+
+
+def _closed(scenario: Scenario, plant: SimulatedPlant, law: Callable[[Secret], Secret]) -> Iterator[_Moment]:
+    reference = references(scenario.agents)
     while True:
-        y = plant.measure()
-        y[0] += next(output_noise)
-        estimate[0] = kalman.correct(estimate[0], y[0])
-        if compare:
-            estimate[1] = y[1] if states_known else exact.correct(estimate[1], y[1])
-        u = clip(sent := controller.inputs(Released(estimate), feedforward))
-        costs = scenario.Q(plant.state - target) + scenario.R(u)
-        error = plant.state[0] - estimate[0]
-        yield (
-            np.array([costs[0], costs[1] if compare else np.full(runs, np.nan), np.vecdot(error, error)]),
-            (plant.state, y, estimate, told, sent, u),
-        )
+        state, u = plant.state, law(plant.measure())
         plant.apply(u)
-        estimate[0] = kalman.predict(estimate[0], u[0])
-        if compare and not states_known:
-            estimate[1] = exact.predict(estimate[1], u[1])
+        yield _Moment(state, u, scenario.Q(state - reference) + scenario.R(u))
+
+
+class _PrivateLoop:
+    """Every site and the cloud, with seeded noise between them. The public attributes are of the latest tick."""
+
+    def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
+        agents, streams = scenario.agents, groups(scenario)
+        on_outputs = BlockDiagonal((a.output_noise.factor * a.output_noise.enlargement, a.count) for a in agents)
+        on_references = BlockDiagonal(
+            (a.reference_noise.factor * a.reference_noise.enlargement, a.count) for a in agents
+        )
+        self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
+        noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
+        self.noisy_reference = Released(references(agents) + noise)
+        self._controller, self._filter, self._clip = scenario.controller, scenario.filter(), InputLimits(agents)
+        self._feedforward = self._controller.feedforward(self.noisy_reference)
+        self._prior = initial_estimates(agents)
+
+    def inputs(self, y: Secret) -> Secret:
+        self.output = Released(y + next(self._noise))
+        self.estimate = self._filter.correct(self._prior, self.output)
+        self.sent = self._controller.inputs(self.estimate, self._feedforward)
+        u = self._clip(self.sent)
+        self._prior = self._filter.predict(self.estimate, u)
+        return Secret(u)
+
+    def squared_error(self, state: Secret) -> Array:
+        error = state - self.estimate
+        return np.asarray(np.vecdot(error, error))
 
 
 def _mean(per_run: Array) -> tuple[float, float | None]:
