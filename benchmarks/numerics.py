@@ -14,7 +14,6 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
 from dplq.algebra.riccati import relative_residual
-from dplq.control.kalman import steady_state_of
 from dplq.files.schema import TextFormat
 from dplq.files.series import read_series
 from dplq_agent.release import Mechanism
@@ -70,13 +69,10 @@ def analysis():
 
 def monte_carlo():
     scenario = dplq.load("ten-area")
-    each = [agent for agent in scenario.agents for _ in range(agent.count)]
-    A, B, F = (
-        block_diag(*blocks)
-        for blocks in zip(*((a.model.A, a.model.B, steady_state_of(a).F) for a in each), strict=True)
-    )
+    each = [unit for unit in scenario.units for _ in range(unit.count)]
+    A, B, F = (block_diag(*blocks) for blocks in zip(*((a.model.A, a.model.B, a.steady.F) for a in each), strict=True))
     L, Q, R = scenario.gains()["L"], scenario.Q.dense(), scenario.R.dense()
-    sigma, rng = each[0].output_noise.multiplier, np.random.default_rng(0)
+    sigma, rng = each[0].noise.multiplier, np.random.default_rng(0)
 
     def filterpy():
         for _ in range(100):

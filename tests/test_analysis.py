@@ -12,18 +12,10 @@ from scipy import optimize, signal, stats
 
 import dplq
 from support.dense import Dense
-from support.scenarios import PRIVACY, REFERENCE, ROOT, definite, random_model, random_scenario, written
+from support.scenarios import PRIVACY, REFERENCE, ROOT, assert_matches, definite, random_model, random_scenario, written
 
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 SEEDS = range(12)
-
-
-def assert_matches(found, expected):
-    for key, value in expected.items():
-        if isinstance(value, dict):
-            assert_matches(found[key], value)
-        else:
-            assert found[key] == pytest.approx(value, rel=1e-4), key
 
 
 @pytest.mark.parametrize("case", [case for case in EXPECTED if ".yaml" in case])

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from ruamel.yaml import YAML
 
 import dplq
@@ -34,6 +35,20 @@ def tanks(*names, period=0.05, **model):
     }
 
 
+def local(content, *names):
+    """The same document with local feedback for these entries, or for all."""
+    agents = [a | {"feedback": "local"} if a["name"] in names or not names else a for a in content["agents"]]
+    return content | {"agents": agents}
+
+
+def assert_matches(found, expected):
+    for key, value in expected.items():
+        if isinstance(value, dict):
+            assert_matches(found[key], value)
+        else:
+            assert found[key] == pytest.approx(value, rel=1e-4), key
+
+
 def written(folder, content, name="scenario.yaml"):
     path = Path(folder) / name
     path.write_text(content if isinstance(content, str) else to_yaml(content))
@@ -58,13 +73,16 @@ def random_privacy(rng, n, calibration=None):
     return dplq.Privacy(*budgets, calibration or str(rng.choice(["analytic", "kappa"])))
 
 
-def random_scenario(seed, *, full_state=False, calibration=None):
-    """Unequal sizes, partial outputs, non-zero references and a dense cost."""
+def random_scenario(seed, *, full_state=False, calibration=None, mixed=False):
+    """Unequal sizes, partial outputs, non-zero references and a dense cost. `mixed` makes every other entry local."""
     rng, agents = np.random.default_rng(seed), []
     for number in range(rng.integers(1, 4)):
         n = int(rng.integers(1, 4))
         model = random_model(rng, n, rng.integers(1, 3), full_state=full_state)
         privacy, count = random_privacy(rng, n, calibration), int(rng.integers(1, 3))
-        agents.append(dplq.Agent(f"a{number}", model, privacy, count=count, reference=rng.normal(size=n)))
+        feedback = "local" if mixed and number % 2 == 0 else "cloud"
+        agents.append(
+            dplq.Agent(f"a{number}", model, privacy, count=count, feedback=feedback, reference=rng.normal(size=n))
+        )
     n, m = (sum(agent.count * getattr(agent.model, size) for agent in agents) for size in "nm")
     return dplq.Scenario(agents, Q=definite(rng, n), R=definite(rng, m))

@@ -16,6 +16,10 @@ _DENSE_ENTRIES = 64 * 64
 _FEW_RUNS = 8
 
 
+def block_diagonal(blocks: Iterable[Array]) -> Array:
+    return BlockDiagonal((block, 1) for block in blocks).dense()
+
+
 class BlockDiagonal:
     """diag(M₁, …, M₁, M₂, …), given as (block, how many times) pairs. Call it to multiply."""
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dplq.algebra.arrays import Array, Index, joined, spans
-from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.blocks import BlockDiagonal, block_diagonal
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 
@@ -56,7 +56,7 @@ class ClassMatrix:
         self._rows, self._columns = spans(self._heights), spans(self._widths)
         self._each = BlockDiagonal((on_deviations[number], count) for _, number, count in classes.members)
         # The blocks above also act on the means, so that is taken back here, along with the scaling.
-        extra = on_means - BlockDiagonal((block, 1) for block in on_deviations).dense()
+        extra = on_means - block_diagonal(on_deviations)
         roots = np.sqrt(classes.counts)
         self._on_sums = extra / np.outer(np.repeat(roots, self._heights), np.repeat(roots, self._widths))
 

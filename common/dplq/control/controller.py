@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from dplq.algebra.arrays import Array, Values, require_dense
-from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.blocks import block_diagonal
 from dplq.algebra.riccati import NoSolutionError, unsteerable_mode
 from dplq.control.classes import Classes, ClassMatrix
 from dplq.control.regulator import Regulator
@@ -26,8 +26,8 @@ class Controller:
         self._classes = Classes(agents, shared=self.by_classes)
         models, counts = self._classes.models, self._classes.counts
         require_dense(sum(max(model.n, model.m) for model in models), "models")
-        A = BlockDiagonal((model.A, 1) for model in models).dense()
-        B = BlockDiagonal((model.B, 1) for model in models).dense()
+        A = block_diagonal(model.A for model in models)
+        B = block_diagonal(model.B for model in models)
         self._deviations: dict[int, Regulator] = {}
         try:
             if isinstance(Q, BlockWeight) and isinstance(R, BlockWeight):
@@ -41,10 +41,10 @@ class Controller:
             else:
                 self._means = Regulator(A, B, Q.dense(), R.dense())
         except NoSolutionError as failure:
-            raise _explained(failure, models) from None
+            raise explained(failure, models) from None
         self.spectral_radius = max(part.spectral_radius for part in (self._means, *self._deviations.values()))
         self._L = self.matrix(lambda part: part.L, to_inputs=True)
-        self._on_reference = self.matrix(lambda part: -part.H @ part.Q, to_inputs=True)
+        self._on_reference = self.matrix(lambda part: part.N, to_inputs=True)
 
     def feedforward(self, reference: Values) -> Values:
         """M g, which changes only when a reference does."""
@@ -58,16 +58,24 @@ class Controller:
 
     def matrix(self, pick: Callable[[Regulator], Array], *, to_inputs: bool = False) -> ClassMatrix:
         """Any matrix of the design that acts on states, such as `lambda part: part.K`, over all agents."""
+        return self._by_parts(lambda part, _: pick(part), to_inputs)
+
+    def beside(self, own: Sequence[Regulator], pick: Callable[[Regulator, Sequence[Regulator]], Array]) -> ClassMatrix:
+        """As `matrix`, where `pick` also gets the laws along its part's diagonal. `own` has one for each entry."""
+        of_class = {number: own[entry] for entry, number, _ in self._classes.members}
+        return self._by_parts(lambda part, numbers: pick(part, [of_class[number] for number in numbers]), False)
+
+    def _by_parts(self, pick: Callable[[Regulator, Sequence[int]], Array], to_inputs: bool) -> ClassMatrix:
         blocks = [
-            pick(self._deviations[number])
+            pick(self._deviations[number], [number])
             if number in self._deviations
             else np.zeros((model.m if to_inputs else model.n, model.n))
             for number, model in enumerate(self._classes.models)
         ]
-        return ClassMatrix(self._classes, blocks, pick(self._means))
+        return ClassMatrix(self._classes, blocks, pick(self._means, range(len(blocks))))
 
 
-def _explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:
+def explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:
     for model in models:
         if stuck := unsteerable_mode(model.A, model.B):
             problem = f"can't steer the mode at {stuck.mode}, which does not decay. Give it an input."

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import groupby
 from typing import Self
 
 from dplq.algebra.arrays import Array, require_dense
 from dplq.control.controller import Controller
-from dplq.control.kalman import Filter, steady_state_of
-from dplq.problem.agent import Agent
+from dplq.control.kalman import Filter
+from dplq.control.units import Unit, units
+from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy
 from dplq.problem.scenario import Problem
 
@@ -20,11 +22,21 @@ class Scenario(Problem):
     """
 
     @cached_property
+    def units(self) -> list[Unit]:
+        return units(self)
+
+    @cached_property
     def controller(self) -> Controller:
-        return Controller(self.agents, self.Q, self.R)
+        _ = [unit.own_law for unit in self.units if unit.agent.local]  # first, since its failure names the agent
+        return Controller([unit.agent for unit in self.units], self.Q, self.R)
+
+    def entries(self) -> list[tuple[Agent, list[Unit]]]:
+        """Each entry with its units."""
+        return [(self.agents[entry], list(own)) for entry, own in groupby(self.units, lambda unit: unit.entry)]
 
     def filter(self) -> Filter:
-        return Filter([(agent.model, steady_state_of(agent).F, agent.count) for agent in self.agents])
+        """The cloud's, which each site mirrors."""
+        return Filter([(unit.model, unit.steady.F, unit.count) for unit in self.units])
 
     def gains(self) -> dict[str, Array]:
         """The paper's K, L and M as whole matrices. python-control's `dlqr` returns −L."""
@@ -37,11 +49,24 @@ class Scenario(Problem):
 
     def with_agents(self, agents: Iterable[Agent]) -> Self:
         other = super().with_agents(agents)
-        vars(other).pop("controller", None)
+        for designed in ("units", "controller"):
+            vars(other).pop(designed, None)
         return other
 
     def with_privacy(self, change: Callable[[Privacy], Privacy]) -> Self:
-        """A copy with each agent's privacy changed. The controller does not depend on it, and is shared."""
-        other = super().with_privacy(change)
+        """A copy with each agent's privacy changed."""
+        return self._with_each(lambda agent: agent.with_privacy(change(agent.privacy)))
+
+    def with_epsilon(self, epsilon: float) -> Self:
+        """A copy with every ε at this value."""
+        return self.with_privacy(lambda privacy: privacy.at(epsilon))
+
+    def with_feedback(self, feedback: Feedback) -> Self:
+        """A copy in which every agent has this kind of feedback."""
+        return self._with_each(lambda agent: agent.with_feedback(feedback))
+
+    def _with_each(self, change: Callable[[Agent], Agent]) -> Self:
+        """For changes that the controller does not depend on, so that it is shared."""
+        other = self.with_agents(map(change, self.agents))
         other.controller = self.controller
         return other

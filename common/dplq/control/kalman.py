@@ -11,17 +11,17 @@ from dplq.algebra.arrays import Array, Values, symmetrised
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError, solve_lyapunov, solve_riccati
 from dplq.errors import InputError
-from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyState:
-    """Σ, the filter gain F = ΣC'(CΣC' + V)⁻¹ (not the predictor's AF), and Σ̄ = Σ − FCΣ."""
+    """Σ, the filter gain F = ΣC'(CΣC' + V)⁻¹ (not the predictor's AF), Σ̄ = Σ − FCΣ, and CΣC' + V."""
 
     prior_covariance: Array
     F: Array
     posterior_covariance: Array
+    innovation_covariance: Array
 
 
 class Filter:
@@ -53,10 +53,6 @@ class Filter:
         return cast(Values, prior)
 
 
-def steady_state_of(agent: Agent) -> SteadyState:
-    return steady_state(agent.model, agent.output_noise.covariance)
-
-
 def steady_state(model: Model, privacy_covariance: Array) -> SteadyState:
     """The filter for this privacy noise on top of the model's sensor noise."""
     return _steady_state(model, privacy_covariance.tobytes())
@@ -84,7 +80,7 @@ def steady_state_without_privacy(model: Model) -> SteadyState:
     """
     A, C, V = model.A, model.C, model.measurement_noise
     if not V.any() and np.linalg.matrix_rank(C) == model.n:
-        return SteadyState(model.W, np.linalg.pinv(C), np.zeros_like(A))
+        return SteadyState(model.W, np.linalg.pinv(C), np.zeros_like(A), C @ model.W @ C.T)
     start = steady_state(model, np.diag(np.diag(C @ (model.W + np.eye(model.n)) @ C.T) + 1))
     F, prior = start.F, start.prior_covariance
     for _ in range(100):
@@ -97,12 +93,29 @@ def steady_state_without_privacy(model: Model) -> SteadyState:
     return result
 
 
-def posterior_rate(model: Model, steady: SteadyState, dV: Array) -> Array:
+def twin_steady_state(A: Array, C: Array, site: SteadyState, V: Array) -> SteadyState:
+    """The filter of a twin t = t⁻ + F₀ν, t⁻ ← A t, that is released as C t⁻ + ν + v.
+
+    ν is the innovation of the `site`'s filter, with covariance S. It is both the twin's process noise and
+    part of its measurement noise, so the equation is that of A − AF₀S(S + V)⁻¹C, where they are independent.
+    """
+    F0, S = site.F[: len(A)], site.innovation_covariance
+    shown = A @ F0 @ np.linalg.solve(S + V, S).T
+    P = solve_riccati((A - shown @ C).T, C.T, symmetrised(shown @ V @ (A @ F0).T), S + V).K
+    innovation = C @ P @ C.T + S + V
+    F = np.linalg.solve(innovation, C @ P + S @ F0.T).T
+    kept = np.eye(len(A)) - F @ C
+    X = kept @ P @ kept.T + (F0 - F) @ S @ (F0 - F).T + F @ V @ F.T
+    return SteadyState(P, F, symmetrised(X), innovation)
+
+
+def posterior_rate(A: Array, C: Array, F: Array, dV: Array) -> Array:
     """How Σ̄ moves with V: dΣ̄ = (I − FC)A dΣ̄ A'(I − FC)' + F dV F'."""
-    return solve_lyapunov(model.A - steady.F @ model.C @ model.A, steady.F @ dV @ steady.F.T)
+    return solve_lyapunov(A - F @ C @ A, F @ dV @ F.T)
 
 
 def _from_prior(model: Model, prior: Array, V: Array) -> SteadyState:
-    F = np.linalg.solve(model.C @ prior @ model.C.T + V, model.C @ prior).T
+    innovation = model.C @ prior @ model.C.T + V
+    F = np.linalg.solve(innovation, model.C @ prior).T
     kept = np.eye(model.n) - F @ model.C
-    return SteadyState(prior, F, symmetrised(kept @ prior @ kept.T + F @ V @ F.T))
+    return SteadyState(prior, F, symmetrised(kept @ prior @ kept.T + F @ V @ F.T), innovation)

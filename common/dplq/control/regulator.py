@@ -17,24 +17,49 @@ class Regulator:
         self.K, self.L, self.spectral_radius = solution.K, solution.L, solution.spectral_radius
 
     @cached_property
+    def curvature(self) -> Array:
+        """R + B'KB: an input that is off by δ for one tick costs δ'(R + B'KB)δ."""
+        return self.R + self.B.T @ self.K @ self.B
+
+    @cached_property
+    def closed_loop(self) -> Array:
+        return self.A + self.B @ self.L
+
+    @cached_property
     def M(self) -> Array:
         """−(R + B'KB)⁻¹B'"""
-        return -np.linalg.solve(self.R + self.B.T @ self.K @ self.B, self.B.T)
+        return -np.linalg.solve(self.curvature, self.B.T)
 
     @cached_property
     def H(self) -> Array:
-        """M[I − (A + BL)']⁻¹, so that M g = −HQ x̃."""
-        return self._settled(self.M.T).T
+        """M[I − (A + BL)']⁻¹"""
+        return self.settled(self.M.T).T
+
+    @cached_property
+    def N(self) -> Array:
+        """−HQ, so that M g = N x̃."""
+        return -self.H @ self.Q
+
+    @cached_property
+    def G(self) -> Array:
+        """(I − A − BL)⁻¹BN, which takes a reference to the steady state."""
+        return self.settled(self.B) @ self.N
+
+    @cached_property
+    def U(self) -> Array:
+        """LG + N, which takes a reference to the steady input."""
+        return self.L @ self.G + self.N
 
     @cached_property
     def QG(self) -> Array:
-        """Q G, where G = −(I − A − BL)⁻¹BHQ takes a reference to the steady state."""
-        return symmetrised(-self.Q @ self._settled(self.B) @ self.H @ self.Q)
+        """The price of error in a reference."""
+        return symmetrised(self.Q @ self.G)
 
     @cached_property
     def Psi(self) -> Array:
         """A'KA + Q − K, the price of estimation error, in a form that does not cancel."""
-        return self.L.T @ (self.R + self.B.T @ self.K @ self.B) @ self.L
+        return self.L.T @ self.curvature @ self.L
 
-    def _settled(self, drive: Array) -> Array:
-        return np.linalg.solve(np.eye(len(self.A)) - self.A - self.B @ self.L, drive)
+    def settled(self, drive: Array) -> Array:
+        """Where the closed loop comes to rest when `drive` is added to the state on every tick."""
+        return np.linalg.solve(np.eye(len(self.A)) - self.closed_loop, drive)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dplq.algebra.arrays import as_array, as_vector
 from dplq.control.design import Scenario
-from dplq.control.kalman import steady_state_of
 from dplq.errors import InputError, under
 from dplq.files import schema
 from dplq.files.document import Document
@@ -37,7 +36,7 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False) -> Scena
     document = Document(path, schema.TEXT_KEYS)
     try:
         scenario = _Builder(path).scenario(_checked(document.root, public))
-        _ = scenario.controller, [steady_state_of(agent) for agent in scenario.agents]
+        _ = scenario.controller, [unit.steady for unit in scenario.units]
     except InputError as error:
         error.place = document.place(error.key)
         raise
@@ -109,9 +108,8 @@ class _Builder:
             secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
         privacy = Privacy(budgets[0], budgets[1], section.privacy.calibration)
         estimate = self._values(section, "initial_estimate")
-        return Agent(
-            section.name, model, privacy, count=section.count, site=section.site, initial_estimate=estimate, **secrets
-        )
+        public = section.model_dump(include={"count", "site", "feedback"})
+        return Agent(section.name, model, privacy, initial_estimate=estimate, **public, **secrets)
 
     def _disturbance(self, section: schema.DisturbanceSection) -> Disturbance:
         if (section.file is None) == (section.values is None):

@@ -1,4 +1,7 @@
-"""Writes a Scenario as files that read back to the same bits."""
+"""Writes a Scenario as files that read back to the same bits.
+
+Keys that the first release lacks are written only where they are used, so that it reads the other bundles.
+"""
 
 import io
 from pathlib import Path
@@ -65,6 +68,7 @@ class _Writer:
             "model": agent.model.name,
             "count": agent.count if agent.numbered else None,
             "site": agent.site,
+            "feedback": agent.feedback if agent.local else None,
             "initial_estimate": self._values(agent.initial_estimate),
             "privacy": privacy,
             "private": self._private(agent) if private else None,

@@ -159,6 +159,7 @@ class AgentSection(Section):
     privacy: PrivacySection
     count: Whole | None = Field(None, description="That many agents, named NAME-1, NAME-2, …")
     site: str | None = Field(None, description="Agents of one site share a process and a stream.")
+    feedback: Literal["cloud", "local"] = Field("cloud", description="Who closes the loop: the cloud, or the site.")
     initial_estimate: Values = 0
     private: PrivateSection | None = None
 

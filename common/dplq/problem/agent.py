@@ -4,7 +4,7 @@ import copy
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from dplq.algebra.arrays import Array, Released, Secret, Values, as_array, as_co
 from dplq.errors import InputError, under
 from dplq.problem.model import Model
 from dplq.problem.privacy import Privacy, calibrate_noise
+
+Feedback = Literal["cloud", "local"]
 
 
 class Disturbance:
@@ -45,7 +47,8 @@ class Agent:
     """`reference`, `initial_state`, `disturbance` and `device` are private; the rest is public.
 
     With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as
-    one row per agent. Agents with the same `site` share a process and a stream.
+    one row per agent. Agents with the same `site` share a process and a stream. With `feedback="local"` the
+    site closes the agent's loop itself, and the cloud only coordinates.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class Agent:
         *,
         count: int | None = None,
         site: str | None = None,
+        feedback: Feedback = "cloud",
         initial_estimate: ArrayLike = 0,
         reference: ArrayLike = 0,
         initial_state: ArrayLike = 0,
@@ -66,7 +70,7 @@ class Agent:
         self.site = None if site is None else _checked_name(site, "site")
         if not isinstance(model, Model):
             raise InputError("must be a Model. Wrap a StateSpace with Model.from_system.", "model")
-        self.model = model
+        self.model, self.feedback = model, _checked_feedback(feedback)
         self.numbered = count is not None
         self.count = 1 if count is None else as_count(count, "count")
         self.disturbance, self.device = disturbance, device
@@ -85,6 +89,15 @@ class Agent:
     @property
     def names(self) -> Iterator[str]:
         return (f"{self.name}-{row + 1}" if self.numbered else self.name for row in range(self.count))
+
+    @property
+    def local(self) -> bool:
+        return self.feedback == "local"
+
+    def with_feedback(self, feedback: Feedback) -> Self:
+        other = copy.copy(self)
+        other.feedback = _checked_feedback(feedback)
+        return other
 
     def with_privacy(self, privacy: Privacy) -> Self:
         other = copy.copy(self)
@@ -140,16 +153,27 @@ def initial_states(agents: Sequence[Agent]) -> Secret:
 
 
 class InputLimits:
-    """Call it to clip the inputs of all these agents."""
+    """Call it to clip the inputs of all these agents.
 
-    def __init__(self, agents: Sequence[Agent]) -> None:
-        self._any = any(agent.model.limited for agent in agents)
+    `public` is for the part of an input that the cloud knows. With local feedback that is never clipped.
+    """
+
+    def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
+        clipped = [agent.model.limited and not (public and agent.local) for agent in agents]
+        self._any = any(clipped)
         if self._any:
-            self._min = np.concatenate([agent.flat(agent.model.input_min) for agent in agents])
-            self._max = np.concatenate([agent.flat(agent.model.input_max) for agent in agents])
+            where = np.repeat(clipped, [agent.count * agent.model.m for agent in agents])
+            self._min = np.where(where, np.concatenate([a.flat(a.model.input_min) for a in agents]), -np.inf)
+            self._max = np.where(where, np.concatenate([a.flat(a.model.input_max) for a in agents]), np.inf)
 
     def __call__(self, u: Values) -> Values:
         return cast(Values, np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
+
+
+def _checked_feedback(feedback: Feedback) -> Feedback:
+    if feedback not in ("cloud", "local"):
+        raise InputError(f"must be cloud or local, not {feedback!r}.", "feedback")
+    return feedback
 
 
 def _checked_name(name: str, key: str) -> str:

@@ -1,7 +1,7 @@
 """A whole problem as stated: agents, their cost, and the period. `dplq.Scenario` adds its design."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from dplq import limits
 from dplq.algebra.arrays import Array, as_covariance, as_number
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
-from dplq.problem.privacy import Privacy
 from dplq.problem.weights import Blocks, Link, as_weight, with_links
 
 
@@ -56,14 +55,6 @@ class Problem:
         other.agents = tuple(agents)
         other._check_names()
         return other
-
-    def with_privacy(self, change: Callable[[Privacy], Privacy]) -> Self:
-        """A copy with each agent's privacy changed."""
-        return self.with_agents(agent.with_privacy(change(agent.privacy)) for agent in self.agents)
-
-    def with_epsilon(self, epsilon: float) -> Self:
-        """A copy with every ε, of trajectories and of references, at this value."""
-        return self.with_privacy(lambda privacy: privacy.at(epsilon))
 
     def one_by_one(self) -> Self:
         """A copy in which every agent is an entry of its own."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array, Index, as_array, as_symmetric, require_definite, require_dense, spans
-from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.blocks import BlockDiagonal, block_diagonal
 from dplq.errors import InputError, under
 
 Sizes = Sequence[tuple[int, int]]
@@ -63,6 +63,13 @@ class DenseWeight:
         """The weight among the agents at `place` alone."""
         return self.matrix[place][:, place]
 
+    def own_blocks(self, place: slice, size: int) -> list[Array]:
+        """The diagonal block of each agent at `place`, or just one if they are all the same."""
+        blocks = [
+            self.matrix[start : start + size, start : start + size] for start in range(place.start, place.stop, size)
+        ]
+        return blocks[:1] if all(np.array_equal(block, blocks[0]) for block in blocks) else blocks
+
 
 class BlockWeight:
     def __init__(self, blocks: Blocks, sizes: Sizes, per: str) -> None:
@@ -102,9 +109,12 @@ class BlockWeight:
     def part(self, place: Index) -> Blocks:
         return self.blocks
 
+    def own_blocks(self, place: slice, size: int) -> list[Array]:
+        return [self.own[size]]
+
     def of_means(self, classes: Sizes) -> Array:
         """The weight on class means scaled by √N: [c = d](own − cross) + √(N_c N_d)·cross."""
-        matrix = BlockDiagonal((self.own[size] - self.cross[size], 1) for size, _ in classes).dense()
+        matrix = block_diagonal(self.own[size] - self.cross[size] for size, _ in classes)
         if self._coupled:
             roots = np.sqrt([count for _, count in classes])
             matrix += np.kron(np.outer(roots, roots), self._cross)

@@ -3,10 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from dplq.control.design import Scenario
-from dplq.control.kalman import steady_state_of
+from dplq.control.units import Unit
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
@@ -34,6 +32,7 @@ class AgentAnalysis:
 
     name: str
     count: int
+    feedback: str
     calibration: str
     epsilon: float
     delta: float
@@ -79,12 +78,11 @@ class Analysis:
 
 def analyze(scenario: Scenario) -> Analysis:
     """The steady-state errors and costs, against true references and averaged over their noise."""
-    prices, entries = Prices(scenario), list(enumerate(scenario.agents))
-    outputs = sum(prices.from_outputs(*pair) for pair in entries)
-    references = sum(prices.from_reference(*pair) for pair in entries)
+    prices, units = Prices(scenario), scenario.units
+    outputs, references = sum(map(prices.from_outputs, units)), sum(map(prices.from_reference, units))
     of_privacy = outputs + references
-    agents = [_agent(agent, prices.of_privacy(entry, agent), of_privacy) for entry, agent in entries]
-    rate = sum(prices.rate(*pair) for pair in entries)
+    agents = [_agent(agent, own, prices, of_privacy) for agent, own in scenario.entries()]
+    rate = sum(map(prices.rate, units))
     paper = _paper(scenario, prices)
     alternatives = {
         "analytic": scenario.with_privacy(lambda privacy: replace(privacy, calibration="analytic")),
@@ -96,18 +94,19 @@ def analyze(scenario: Scenario) -> Analysis:
         spectral_radius=scenario.controller.spectral_radius,
         cost=Cost(prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references),
         d_cost_d_epsilon=rate,
-        cost_by_calibration={name: prices.total(s) - prices.non_private for name, s in alternatives.items()},
+        cost_by_calibration={name: prices.of_all_privacy(s) for name, s in alternatives.items()},
         paper=paper,
         agents=agents,
         notes=left_out(scenario) + _misses(scenario, prices, paper.cost_rate_bounds, rate),
     )
 
 
-def _agent(agent: Agent, cost: float, total: float) -> AgentAnalysis:
-    privacy = agent.privacy
+def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> AgentAnalysis:
+    privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
     return AgentAnalysis(
         name=agent.name,
         count=agent.count,
+        feedback=agent.feedback,
         calibration=privacy.calibration,
         epsilon=privacy.trajectory.epsilon,
         delta=privacy.trajectory.delta,
@@ -115,8 +114,8 @@ def _agent(agent: Agent, cost: float, total: float) -> AgentAnalysis:
         reference_delta=privacy.reference.delta,
         output_noise=agent.output_noise.deviations.tolist(),
         reference_noise=agent.reference_noise.deviations.tolist(),
-        mse_prior=agent.count * float(np.trace(steady_state_of(agent).prior_covariance)),
-        mse_posterior=agent.count * float(np.trace(steady_state_of(agent).posterior_covariance)),
+        mse_prior=sum(unit.mse_prior for unit in units),
+        mse_posterior=sum(unit.mse_posterior for unit in units),
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),

@@ -70,10 +70,10 @@ def calibrate_cost(scenario: Scenario, max_cost: float, *, per_agent: bool = Fal
 
     epsilon = _crossing(cost, cap)[1] if cap > prices.non_private else math.inf
     if epsilon == math.inf:
-        raise InputError(
-            f"No ε reaches a cost of {cap:.9g}. Reachable costs lie above {prices.non_private:.9g}, "
-            "the cost without privacy."
-        )
+        least = f"{prices.non_private:.9g}, the cost without privacy"
+        if cap > prices.non_private:  # the cloud's error about a twin need not vanish with the noise
+            least = f"{cost(MOST):.9g}, the cost at ε = {MOST:g}"
+        raise InputError(f"No ε reaches a cost of {cap:.9g}. Reachable costs lie above {least}.")
     reasons: dict[str, str] = {}
     printed = theorems.attempt(lambda: theorems.epsilon_for_cost(scenario, prices, cap), "reason", reasons)
     agents = _least_sum(scenario, cap, epsilon) if per_agent else None
@@ -148,8 +148,8 @@ def _least_sum(scenario: Scenario, cap: float, common: float) -> list[AgentEpsil
     counts = np.array([agent.count for agent in agents])
 
     def costs(epsilons: Array) -> Array:
-        pairs = enumerate(zip(agents, epsilons.tolist(), strict=True))
-        return np.array([prices.of_privacy(i, a.with_privacy(a.privacy.at(e))) for i, (a, e) in pairs])
+        moved = (agent.with_privacy(agent.privacy.at(e)) for agent, e in zip(agents, epsilons.tolist(), strict=True))
+        return np.array([prices.of_privacy(unit.with_agent(a)) for unit, a in zip(scenario.units, moved, strict=True)])
 
     # No agent's ε can exceed the sum that the common ε already achieves.
     knots = np.geomspace(max(common * 1e-4, LEAST), max(common * min(scenario.count, 1e4), 2 * common), 60)

@@ -1,61 +1,108 @@
 """The exact long-run cost, which splits by agent.
 
-The controller's matrices don't depend on privacy, and Σ̄ and W̄ are block diagonal, so each entry of the
-scenario pays for its own noise at prices that are fixed: its diagonal blocks of Ψ and of QG.
+The controller's matrices don't depend on privacy, and the covariances of the cloud's error and of the
+references' noise are block diagonal, so each unit pays for its own noise at prices that are fixed.
 """
+
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.algebra.blocks import block_diagonal
 from dplq.control.design import Scenario
-from dplq.control.kalman import posterior_rate, steady_state_of, steady_state_without_privacy
-from dplq.problem.agent import Agent, references
+from dplq.control.kalman import steady_state_without_privacy
+from dplq.control.regulator import Regulator
+from dplq.control.units import Unit
+from dplq.problem.agent import references
 
 
 class Prices:
-    """Methods take an entry's number, and that entry at whatever privacy is to be priced."""
+    """Methods take one of the scenario's units, at whatever privacy and feedback is to be priced."""
 
     def __init__(self, scenario: Scenario) -> None:
-        controller, x = scenario.controller, references(scenario.agents)
-        QG = controller.matrix(lambda part: part.QG)
-        self._on_error = controller.matrix(lambda part: part.Psi).entry_blocks()
-        self._on_reference = QG.entry_blocks()
-        self._floors = [steady_state_without_privacy(a.model).posterior_covariance for a in scenario.agents]
-        on_process = controller.matrix(lambda part: part.K).entry_blocks()
-        self.of_tracking = float(scenario.Q(x) - x @ QG(x))
+        self._scenario = scenario
+        self._of_cloud_error = scenario.controller.matrix(lambda part: part.Psi).entry_blocks()
+        self._of_cloud_reference = scenario.controller.matrix(lambda part: part.QG).entry_blocks()
+        self.of_tracking = steady_cost(scenario, *steady_point(scenario))
         """x̄'(Q − QG)x̄"""
-        self.non_private = self.of_tracking + sum(
-            trace(K, agent.model.W) + trace(Psi, floor)
-            for agent, K, Psi, floor in zip(scenario.agents, on_process, self._on_error, self._floors, strict=True)
-        )
-        """tr(KW) + tr(ΨΣ̄₀) + x̄'(Q − QG)x̄"""
+        self.non_private = self.of_tracking + noise_cost(scenario)
 
-    def from_outputs(self, entry: int, agent: Agent) -> float:
-        """tr(Ψ(Σ̄ − Σ̄₀))"""
-        return trace(self._on_error[entry], steady_state_of(agent).posterior_covariance - self._floors[entry])
+    def from_outputs(self, unit: Unit) -> float:
+        """tr(Ψ(Σ̄ − Σ̄₀)); with local feedback, tr((L − L₀)'(R + B'KB)(L − L₀) X)."""
+        error = unit.steady.posterior_covariance
+        return trace(self._of_error(unit), error if unit.agent.local else error - _floor(unit))
 
-    def from_reference(self, entry: int, agent: Agent) -> float:
-        """tr(QG W̄)"""
-        return trace(self._on_reference[entry], agent.reference_noise.covariance)
+    def from_reference(self, unit: Unit) -> float:
+        """tr(QG W̄); with local feedback, tr([(G − G₀)'Q(G − G₀) + (U − U₀)'R(U − U₀)] W̄)."""
+        prices = self._of_local_reference if unit.agent.local else self._of_cloud_reference
+        return trace(prices[unit.number], unit.agent.reference_noise.covariance)
 
-    def of_privacy(self, entry: int, agent: Agent) -> float:
-        return self.from_outputs(entry, agent) + self.from_reference(entry, agent)
+    def of_privacy(self, unit: Unit) -> float:
+        return self.from_outputs(unit) + self.from_reference(unit)
 
-    def output_rate(self, entry: int, agent: Agent) -> float:
+    def output_rate(self, unit: Unit) -> float:
         """The derivative of `from_outputs` in ε."""
-        dV = 2 * agent.output_noise.rate * agent.output_noise.covariance
-        return trace(self._on_error[entry], posterior_rate(agent.model, steady_state_of(agent), dV))
+        return trace(self._of_error(unit), unit.posterior_rate)
 
-    def rate(self, entry: int, agent: Agent) -> float:
-        """The derivative of `of_privacy` when both of the agent's ε move together."""
-        return self.output_rate(entry, agent) + 2 * agent.reference_noise.rate * self.from_reference(entry, agent)
+    def rate(self, unit: Unit) -> float:
+        """The derivative of `of_privacy` when all of the agent's ε move together."""
+        return self.output_rate(unit) + 2 * unit.agent.reference_noise.rate * self.from_reference(unit)
+
+    def of_all_privacy(self, scenario: Scenario) -> float:
+        return sum(map(self.of_privacy, scenario.units))
 
     def total(self, scenario: Scenario) -> float:
-        return self.non_private + sum(self.of_privacy(*pair) for pair in enumerate(scenario.agents))
+        return self.non_private + self.of_all_privacy(scenario)
+
+    def _of_error(self, unit: Unit) -> Array:
+        return (self._of_local_error if unit.agent.local else self._of_cloud_error)[unit.number]
+
+    # A unit's price depends on its own columns of L₀, G₀ and U₀ alone, so these hold whatever the others do.
+
+    @cached_property
+    def _of_local_error(self) -> list[Array]:
+        def price(part: Regulator, own: Sequence[Regulator]) -> Array:
+            L = part.L - block_diagonal(law.L for law in own)
+            return L.T @ part.curvature @ L
+
+        return self._scenario.controller.beside([u.own_law for u in self._scenario.units], price).entry_blocks()
+
+    @cached_property
+    def _of_local_reference(self) -> list[Array]:
+        def price(part: Regulator, own: Sequence[Regulator]) -> Array:
+            G, U = part.G - block_diagonal(law.G for law in own), part.U - block_diagonal(law.U for law in own)
+            return G.T @ part.Q @ G + U.T @ part.R @ U
+
+        return self._scenario.controller.beside([u.own_law for u in self._scenario.units], price).entry_blocks()
+
+
+def noise_cost(scenario: Scenario) -> float:
+    """tr(KW) + tr(ΨΣ̄₀): what process and sensor noise cost under the best control there is."""
+    K = scenario.controller.matrix(lambda part: part.K).entry_blocks()
+    Psi = scenario.controller.matrix(lambda part: part.Psi).entry_blocks()
+    return sum(trace(K[u.number], u.model.W) + trace(Psi[u.number], _floor(u)) for u in scenario.units)
+
+
+def steady_point(scenario: Scenario) -> tuple[Array, Array]:
+    """The state and the input at which the loop comes to rest, without noise."""
+    controller, reference = scenario.controller, references(scenario.agents)
+    G, U = controller.matrix(lambda part: part.G), controller.matrix(lambda part: part.U, to_inputs=True)
+    return G(reference), U(reference)
+
+
+def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
+    return float(scenario.Q(x - references(scenario.agents)) + scenario.R(u))
 
 
 def posterior_mse(scenario: Scenario) -> float:
-    return sum(agent.count * float(np.trace(steady_state_of(agent).posterior_covariance)) for agent in scenario.agents)
+    return sum(unit.mse_posterior for unit in scenario.units)
+
+
+def _floor(unit: Unit) -> Array:
+    """Σ̄₀"""
+    return steady_state_without_privacy(unit.model).posterior_covariance
 
 
 def left_out(scenario: Scenario) -> list[str]:

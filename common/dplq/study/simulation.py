@@ -1,4 +1,4 @@
-"""Monte Carlo runs of Algorithm 1, with and without privacy on the same process noise."""
+"""Monte Carlo runs, with and without privacy on the same process noise."""
 
 import secrets
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ from dplq.algebra.arrays import Array, Released, Secret, as_count
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
+from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits, initial_estimates, references
 from dplq.problem.sites import groups
@@ -149,27 +150,29 @@ class _PrivateLoop:
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
         agents, streams = scenario.agents, groups(scenario)
-        on_outputs = BlockDiagonal((a.output_noise.factor * a.output_noise.enlargement, a.count) for a in agents)
+        on_outputs = BlockDiagonal((u.noise.factor * u.noise.enlargement, u.count) for u in scenario.units)
         on_references = BlockDiagonal(
             (a.reference_noise.factor * a.reference_noise.enlargement, a.count) for a in agents
         )
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
         self.noisy_reference = Released(references(agents) + noise)
-        self._controller, self._filter, self._clip = scenario.controller, scenario.filter(), InputLimits(agents)
+        self._controller, self._filter = scenario.controller, scenario.filter()
+        self._clip = InputLimits(agents, public=True)
         self._feedforward = self._controller.feedforward(self.noisy_reference)
         self._prior = initial_estimates(agents)
+        self._sites = SiteLaw(scenario.units, Secret(self._prior), self._prior, self.noisy_reference)
 
     def inputs(self, y: Secret) -> Secret:
-        self.output = Released(y + next(self._noise))
+        self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
         self.estimate = self._filter.correct(self._prior, self.output)
         self.sent = self._controller.inputs(self.estimate, self._feedforward)
-        u = self._clip(self.sent)
-        self._prior = self._filter.predict(self.estimate, u)
-        return Secret(u)
+        c = self._clip(self.sent)
+        self._prior = self._filter.predict(self.estimate, c)
+        return self._sites.act(c, self.estimate)
 
     def squared_error(self, state: Secret) -> Array:
-        error = state - self.estimate
+        error = state - self._sites.with_kept_back(self.estimate)
         return np.asarray(np.vecdot(error, error))
 
 

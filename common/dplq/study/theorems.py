@@ -11,7 +11,6 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, is_definite
 from dplq.control.design import Scenario
-from dplq.control.kalman import steady_state_of
 from dplq.problem.agent import Agent
 from dplq.study.costs import Prices, trace
 
@@ -60,24 +59,26 @@ def epsilon_for_mse(scenario: Scenario, low: float, high: float) -> Bounds:
 
 def cost_of_privacy(scenario: Scenario, prices: Prices) -> float:
     """Theorem 3: tr(KΣ + (Q − K)Σ̄) − tr(KW) + tr(QW̄) + tr(H'RH W̄). The first two terms are tr(ΨΣ̄)."""
+    _assume_algorithm_1(scenario)
     _assume_exact_states(scenario)
     return sum(
-        prices.from_outputs(entry, agent) + trace(price, agent.reference_noise.covariance)
-        for entry, (agent, price) in enumerate(zip(scenario.agents, _reference_prices(scenario), strict=True))
+        prices.from_outputs(unit) + trace(price, unit.agent.reference_noise.covariance)
+        for unit, price in zip(scenario.units, _reference_prices(scenario), strict=True)
     )
 
 
 def cost_rate(scenario: Scenario, prices: Prices) -> float:
     """The derivative of Theorem 3's own ΔJ, which is what Theorem 4 sets out to bound."""
     return sum(
-        prices.output_rate(entry, agent)
-        + 2 * agent.reference_noise.rate * trace(price, agent.reference_noise.covariance)
-        for entry, (agent, price) in enumerate(zip(scenario.agents, _reference_prices(scenario), strict=True))
+        prices.output_rate(unit)
+        + 2 * unit.agent.reference_noise.rate * trace(price, unit.agent.reference_noise.covariance)
+        for unit, price in zip(scenario.units, _reference_prices(scenario), strict=True)
     )
 
 
 def cost_rate_bounds(scenario: Scenario) -> Bounds:
     """Theorem 4, with the `+` that its upper bound lacks before λ_n(Q − K)."""
+    _assume_algorithm_1(scenario)
     agents, noise = scenario.agents, scenario.agents[0].output_noise
     sigma = float(noise.deviations[0])
     budgets = [budget for agent in agents for budget in (agent.privacy.trajectory, agent.privacy.reference)]
@@ -91,11 +92,11 @@ def cost_rate_bounds(scenario: Scenario) -> Bounds:
     FF = FF_bar = 0.0
     U: list[float] = []
     U_bar: list[float] = []
-    for agent in agents:
-        A, C, F_bar = agent.model.A, agent.model.C, steady_state_of(agent).F.T
+    for unit in scenario.units:
+        A, C, F_bar = unit.model.A, unit.model.C, unit.steady.F.T
         kept = np.eye(len(A)) - C.T @ F_bar  # I − P̄, and A' − P = (I − P̄)A'
-        FF += agent.count * trace(F_bar @ A.T, F_bar @ A.T)
-        FF_bar += agent.count * trace(F_bar, F_bar)
+        FF += unit.count * trace(F_bar @ A.T, F_bar @ A.T)
+        FF_bar += unit.count * trace(F_bar, F_bar)
         U.extend(np.linalg.eigvalsh(kept @ A.T @ A @ kept.T) - 1)
         U_bar.extend(np.linalg.eigvalsh(kept @ kept.T))
     _assume(min(abs(min(U)), abs(max(U))) > 1e-12, "an invertible U")
@@ -149,6 +150,7 @@ def _reference_prices(scenario: Scenario) -> list[Array]:
 
 def _diagonal_case(scenario: Scenario) -> tuple[list[float], list[float], float]:
     """Each output's C_ii and C_ii²/σ_i², and λ_min(W)."""
+    _assume_algorithm_1(scenario)
     gains, precision = [], []
     for agent in scenario.agents:
         C, V = agent.model.C, agent.output_noise.covariance + agent.model.measurement_noise
@@ -171,6 +173,11 @@ def _calibration_case(scenario: Scenario) -> tuple[float, float, float]:
 
 def _is_diagonal(matrix: Array) -> bool:
     return np.array_equal(matrix, np.diag(np.diag(matrix)))
+
+
+def _assume_algorithm_1(scenario: Scenario) -> None:
+    local = next((agent.name for agent in scenario.agents if agent.local), None)
+    _assume(local is None, f"that the cloud closes every loop, and {local} has local feedback")
 
 
 def _assume_kappa(scenario: Scenario) -> None:

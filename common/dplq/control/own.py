@@ -1,0 +1,67 @@
+"""An agent's own loop: what its site can do with true outputs and no cloud. None of it depends on privacy.
+
+With local feedback the site runs this loop around the cloud's input. Algorithm 1 is the case in which the
+loop is empty: its gains are zero, so the input is the cloud's and what is released is the output itself.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.control.kalman import SteadyState, steady_state_without_privacy
+from dplq.control.regulator import Regulator
+from dplq.problem.model import Model
+
+_SETTLED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class OwnLoop:
+    """The site's filter keeps an estimate z of the state of `sensed`, and its law is u = L z + N x̄.
+
+    The twin moves by `twin_A` = A + BL and `twin_B`. For the first `settling_ticks` it is kept from the
+    filter's innovations, which until then tell of the initial state.
+    """
+
+    sensed: Model
+    filter: SteadyState
+    L: Array
+    N: Array
+    twin_A: Array
+    twin_B: Array
+    settling_ticks: int
+
+
+def own_law(model: Model, Q: Array, R: Array) -> Regulator:
+    """The LQ law of an agent's diagonal blocks of the cost."""
+    return _own_law(model, Q.tobytes(), R.tobytes())
+
+
+@lru_cache(maxsize=4096)
+def _own_law(model: Model, Q: bytes, R: bytes) -> Regulator:
+    return Regulator(model.A, model.B, np.frombuffer(Q).reshape(model.n, -1), np.frombuffer(R).reshape(model.m, -1))
+
+
+@lru_cache(maxsize=4096)
+def own_loop(model: Model, law: Regulator) -> OwnLoop:
+    site = steady_state_without_privacy(model)
+    return OwnLoop(model, site, law.L, law.N, law.closed_loop, model.B, _settling_ticks(model, site.F))
+
+
+@lru_cache(maxsize=4096)
+def empty_loop(model: Model) -> OwnLoop:
+    """Its filter models nothing and corrects nothing, so z stays 0 and each innovation is the whole output."""
+    n, m, q = model.n, model.m, model.q
+    nothing = Model(np.zeros((n, n)), np.zeros((n, m)), C=model.C, W=0)
+    still = SteadyState(nothing.A, np.zeros((n, q)), nothing.A, np.zeros((q, q)))
+    return OwnLoop(nothing, still, nothing.B.T, nothing.B.T, nothing.A, nothing.B, 0)
+
+
+def _settling_ticks(model: Model, F: Array) -> int:
+    """Until the filter's slowest mode has fallen by 10⁻³, and at least until the outputs have shown every state."""
+    slowest = float(np.abs(np.linalg.eigvals(model.A - model.A @ F @ model.C)).max())
+    fallen = math.log(_SETTLED) / math.log(min(max(slowest, _SETTLED), 1 - 1e-15))
+    return max(math.ceil(fallen), model.n - int(np.linalg.matrix_rank(model.C)) + 1)

@@ -1,0 +1,96 @@
+"""A site's law: what it gives up for release each tick, and what it applies. With c the cloud's input:
+
+    ν = y − C z⁻                  z = z⁻ + F₀ν        t = t⁻ + F₀ν
+    release  C t⁻ + ν + noise
+    apply    u = clip(c + L₀(z − x̂) + N₀(x̄ − x̃))
+    z⁻ ← A z + B u                t⁻ ← A t + B(c + L₀(t − x̂))
+
+z is the site's estimate, from true outputs and the inputs really applied. The twin t is a copy of the model
+that feels the plant's surprises ν. It is never clipped and knows no true reference, so saturation and set
+points move the plant, but not what is released. With z, t, F₀, L₀ and N₀ all zero, this is Algorithm 1.
+
+The twin is linear, and is kept as two terms: what ν has done to it, and what the cloud has. Only the first
+is secret, and only it goes through the noise. So no input, however large, can crowd ν out of a float's digits.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dplq import limits
+from dplq.algebra.arrays import Array, Released, Secret, bounded
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.kalman import Filter
+from dplq.control.units import Unit
+from dplq.problem.agent import InputLimits, references
+
+_LARGEST = 1e100
+
+
+class SiteLaw:
+    """A tick is `sense` if there is a reading, perhaps `completed`, and then `act`.
+
+    `prior` is z⁻, and starts from `estimate`. The twin starts from the cloud's prior, `public_prior`.
+    """
+
+    def __init__(
+        self, units: Sequence[Unit], estimate: Secret, public_prior: Released, noisy_reference: Released
+    ) -> None:
+        def matrix(pick: Callable[[Unit], Array]) -> BlockDiagonal:
+            return BlockDiagonal((pick(unit), unit.count) for unit in units)
+
+        agents = [unit.agent for unit in units]
+        self.prior, self.reference = estimate, references(agents)
+        self._empty = not any(agent.local for agent in agents)
+        if self._empty:
+            return
+        self._filter = Filter([(unit.loop.sensed, unit.loop.filter.F, unit.count) for unit in units])
+        self._L, self._N = matrix(lambda unit: unit.loop.L), matrix(lambda unit: unit.loop.N)
+        self._A, self._B = matrix(lambda unit: unit.loop.twin_A), matrix(lambda unit: unit.loop.twin_B)
+        self._C, self._F = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.filter.F)
+        self._clip, self._feedforward = InputLimits(agents), self._N(self.reference - noisy_reference)
+        local = np.repeat([agent.local for agent in agents], [agent.count * agent.model.n for agent in agents])
+        self.prior = Secret(np.where(local, estimate, 0))
+        self._steered, self._surprised = Released(np.where(local, public_prior, 0)), Secret(np.zeros(len(local)))
+        self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.count * u.model.q for u in units])
+        self._longest_settling, self._readings = int(self._settling.max()), 0
+        self._posterior: Secret | None = None
+
+    def sense(self, y: Secret) -> Secret:
+        """Take this tick's reading. Returns the secret part of its release, to be noised."""
+        if self._empty:
+            return y
+        innovation = self._filter.innovation(self.prior, Secret(bounded(y, _LARGEST)))
+        self._posterior = self._filter.update(self.prior, innovation)
+        if self._readings < self._longest_settling:
+            innovation = Secret(np.where(self._readings < self._settling, 0, innovation))
+        self._readings += 1
+        output = self._C(self._surprised) + innovation
+        self._surprised = Secret(self._surprised + self._F(innovation))
+        return Secret(output)
+
+    def completed(self, noised: Released) -> Released:
+        """The release: the secret part with its noise, and the part that the cloud has caused."""
+        return noised if self._empty else Released(noised + self._C(self._steered))
+
+    def act(self, c: Released, public_estimate: Released) -> Secret:
+        """The input to apply, given its public part and x̂."""
+        if self._empty:
+            return Secret(c)
+        z, self._posterior = self._posterior, None
+        if z is None:  # the next innovation will hold all that was missed, so the filter must settle again
+            z, self._readings = self.prior, 0
+        steering = Released(c - self._L(public_estimate))
+        u = self._clip(Secret(bounded(steering + self._L(z) + self._feedforward, limits.MAGNITUDE)))
+        self._latest = z, self._steered, self._surprised
+        self.prior = self._filter.predict(z, u)
+        self._steered = Released(self._A(self._steered) + self._B(steering))
+        self._surprised = Secret(self._A(self._surprised))
+        return u
+
+    def with_kept_back(self, public_estimate: Released) -> Secret:
+        """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
+        if self._empty:
+            return Secret(public_estimate)
+        z, steered, surprised = self._latest
+        return Secret(public_estimate + z - steered - surprised)

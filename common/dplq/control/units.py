@@ -1,0 +1,96 @@
+"""Agents that are designed as one: an entry, or each of its agents where their blocks of the cost differ."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, spans
+from dplq.algebra.riccati import NoSolutionError
+from dplq.control.controller import explained
+from dplq.control.kalman import SteadyState, posterior_rate, steady_state, twin_steady_state
+from dplq.control.own import OwnLoop, empty_loop, own_law, own_loop
+from dplq.control.regulator import Regulator
+from dplq.errors import InputError
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import Noise
+from dplq.problem.scenario import Problem
+
+
+class Unit:
+    """`number` is its place among the scenario's units, and `entry` that of the entry that it comes from."""
+
+    def __init__(self, number: int, entry: int, agent: Agent, Q: Array, R: Array) -> None:
+        self.number, self.entry, self.agent, self.Q, self.R = number, entry, agent, Q, R
+        self.model, self.count = agent.model, agent.count
+
+    def with_agent(self, agent: Agent) -> Self:
+        """The same agents, with other privacy or feedback."""
+        return type(self)(self.number, self.entry, agent, self.Q, self.R)
+
+    @cached_property
+    def own_law(self) -> Regulator:
+        try:
+            return own_law(self.model, self.Q, self.R)
+        except NoSolutionError as failure:
+            problem = f"needs a law from {self.agent.name}'s own blocks of Q and R, and none stabilises it"
+            raise InputError(
+                f"{problem}: {explained(failure, [self.model])}", "agents", self.entry, "feedback"
+            ) from None
+
+    @cached_property
+    def loop(self) -> OwnLoop:
+        return own_loop(self.model, self.own_law) if self.agent.local else empty_loop(self.model)
+
+    @cached_property
+    def noise(self) -> Noise:
+        """What is added to each release."""
+        return self.agent.output_noise
+
+    @cached_property
+    def steady(self) -> SteadyState:
+        """The cloud's filter: of the plant, or with local feedback of its twin."""
+        if not self.agent.local:
+            return steady_state(self.model, self.noise.covariance)
+        try:
+            return twin_steady_state(self.loop.twin_A, self.model.C, self.loop.filter, self.noise.covariance)
+        except NoSolutionError:
+            problem = "and the privacy noise are too far apart in scale for a filter to be computed."
+            raise InputError(problem, "models", self.model.name, "W") from None
+
+    @property
+    def error_A(self) -> Array:
+        """What carries the cloud's estimation error from one tick to the next."""
+        return self.loop.twin_A if self.agent.local else self.model.A
+
+    @property
+    def posterior_rate(self) -> Array:
+        """The derivative in ε of the cloud's posterior covariance."""
+        return posterior_rate(self.error_A, self.model.C, self.steady.F, 2 * self.noise.rate * self.noise.covariance)
+
+    @property
+    def mse_prior(self) -> float:
+        return self._mse(self.steady.prior_covariance, self.loop.filter.prior_covariance)
+
+    @property
+    def mse_posterior(self) -> float:
+        return self._mse(self.steady.posterior_covariance, self.loop.filter.posterior_covariance)
+
+    def _mse(self, of_cloud: Array, of_site: Array) -> float:
+        return self.count * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]))
+
+
+def units(problem: Problem) -> list[Unit]:
+    found: list[Unit] = []
+    agents = problem.agents
+    places = zip(
+        spans([a.count * a.model.n for a in agents]), spans([a.count * a.model.m for a in agents]), strict=True
+    )
+    for entry, (agent, (states, inputs)) in enumerate(zip(agents, places, strict=True)):
+        Q, R = problem.Q.own_blocks(states, agent.model.n), problem.R.own_blocks(inputs, agent.model.m)
+        if len(Q) == len(R) == 1:
+            found.append(Unit(len(found), entry, agent, Q[0], R[0]))
+        else:
+            for row in range(agent.count):
+                found.append(Unit(len(found), entry, agent.single(row), Q[row % len(Q)], R[row % len(R)]))
+    return found
