@@ -26,7 +26,8 @@ MODEL = dplq.Model([[1.02, 0.1], [0, 0.8]], [0.1, 1], W=0.1, C=[1, 0.5], input_l
 AGENTS = [
     dplq.Agent("a", MODEL, PRIVACY, reference=[1, 0], initial_state=[0.5, 0]),
     dplq.Agent("b", MODEL, PRIVACY, count=2, site="b", reference=[-2, 0]),
-    dplq.Agent("c", MODEL, PRIVACY.at(3)),
+    dplq.Agent("b-local", MODEL, PRIVACY, site="b", feedback="local", reference=[0.5, 0]),
+    dplq.Agent("c", MODEL, PRIVACY.at(3), feedback="local"),
 ]
 SCENARIO = dplq.Scenario(AGENTS, Q=1, R=dplq.Blocks(1, 0.2), period=1)
 PARTS = [(site, site.part_of(SCENARIO)) for site in sites(SCENARIO)]
@@ -221,7 +222,7 @@ def test_an_absent_site_is_named_once_holds_up_nobody_and_is_taken_back(caplog):
     assert network.cloud.round == 31
 
 
-def test_the_local_law_is_lq_on_own_blocks_and_the_noisy_reference():
+def test_the_fallback_law_is_lq_on_own_blocks_and_the_noisy_reference():
     site = MemorySite(*PARTS[0])
     site.release()
     noisy_reference = np.frombuffer(site.core.join().join.noisy_reference)
@@ -280,7 +281,7 @@ def test_an_impossible_position_from_the_cloud_does_not_spoil_later_joins():
     assert admit(site.core.join().join, site.site, 1, realtime=True).position is None
 
 
-def test_a_cloud_that_polls_too_slowly_hardly_slows_the_local_law():
+def test_a_cloud_that_polls_too_slowly_hardly_slows_the_fallback_law():
     assert len(paced(np.arange(0, 1100, 1.5), 1000)) > 880
 
 

@@ -9,7 +9,7 @@ import pytest
 import dplq
 from support.dense import Dense
 from support.processes import columns, rows, wait_for
-from support.scenarios import tanks
+from support.scenarios import local, tanks
 
 # The real cloud, which kills itself at a given round: before any inputs are out, or after one site's.
 CRASHING = """
@@ -38,7 +38,7 @@ main()
 
 
 def test_a_lockstep_run_whose_cloud_is_killed_records_what_an_undisturbed_one_does(processes):
-    processes.deploy(tanks("a", "b", "c", input_limits={"min": -0.5, "max": 0.5}))
+    processes.deploy(local(tanks("a", "b", "c", input_limits={"min": -0.5, "max": 0.5}), "a", "c"))
     calm = processes.dplq("run", "scenario.yaml", "--ticks", 1500, "--seed", 3, "--out", "calm")
     flags = ("--clock", "lockstep", "--ticks", 1500, "--out", processes.records)
     cloud = processes.cloud(*flags, program=("-c", CRASHING, "0,1"))
@@ -61,7 +61,7 @@ def test_a_lockstep_run_whose_cloud_is_killed_records_what_an_undisturbed_one_do
 
 
 def test_in_real_time_everyone_outlasts_a_killed_agent_a_frozen_one_and_a_lost_cloud(processes, cli):
-    processes.deploy(tanks("a", "b", "c"))
+    processes.deploy(local(tanks("a", "b", "c"), "a"))
     cloud = processes.cloud("--out", processes.records)
     agents = {name: processes.agent(name) for name in "abc"}
 

@@ -35,7 +35,7 @@ def test_a_version_1_scenario_deployment_and_records_open(first, cli):
     again = write_bundles(dplq.load(first / "scenario.yaml"), deployment.folder)
     assert again.sites[0].manifest == Bundle.open(first / "bundle", "site").manifest
     cli("report", first / "scenario.yaml", "--records", first / "records")
-    assert "3 ticks, 0 of them on the local law" in (first.parent / "report.html").read_text()
+    assert "3 ticks, 0 of them on the fallback law" in (first.parent / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

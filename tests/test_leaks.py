@@ -8,16 +8,33 @@ import pytest
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 
+import dplq
 from dplq.wire import control_pb2 as wire
 from support import peers
 from support.processes import columns
-from support.scenarios import tanks
+from support.scenarios import BUDGET, local, tanks
 
 SECRETS = {"reference": [31.4159265358, -27.1828182845], "initial_state": [16.1803398874, 14.1421356237]}
 WITHOUT_NOISE = (
     "import numpy; from dplq_agent import sampler; from dplq_cli.__main__ import main; "
     "sampler._gaussian = lambda scale: numpy.zeros; main()"
 )
+# The real agent, which also notes its estimates, and its twin once that is more than the cloud's own doing.
+CONFIDING = """
+import os
+from dplq.control.twin import SiteLaw
+from dplq_cli.__main__ import main
+act = SiteLaw.act
+def confiding(self, *arguments):
+    u = act(self, *arguments)
+    z, steered, surprised = self._latest
+    with open(f"inside-{os.getpid()}", "a") as file:
+        print(*z, *self.prior, *(steered + surprised)[surprised != 0], file=file)
+    return u
+SiteLaw.act = confiding
+main()
+"""
+SIGMA = dplq.noise_multiplier(BUDGET["epsilon"], BUDGET["delta"])
 
 
 def numbers_in(message):
@@ -52,32 +69,57 @@ def relay_to(port):
     return script
 
 
-@pytest.mark.parametrize("noised", [True, False])
-def test_no_true_value_reaches_the_cloud_unless_the_noise_is_skipped(processes, noised):
+def secretive():
     content = tanks("a", "b", E=[0, 1], input_limits={"min": -0.77, "max": 0.77})
     content["agents"][0]["private"] = SECRETS | {
         "disturbance": {"values": [0.123456789], "sample_period": 1, "offset": 0}
     }
     content["agents"][1]["private"] = {"reference": [5.772156649, 6.931471805], "initial_state": [1.2020569, 2.6854520]}
+    return content
+
+
+def overheard(processes, content, *program):
+    """Runs both sites through a relay. Returns their messages, and the numbers in those and in the cloud's bundle."""
     bundle = processes.deploy(content).cloud.folder
     cloud = processes.cloud("--clock", "lockstep", "--ticks", 60, "--insecure", "--out", "seen")
     with peers.MockCloud(relay_to(processes.port)) as relay:
-        program = ("-m", "dplq_cli") if noised else ("-c", WITHOUT_NOISE)
         flags = ("--cloud", f"127.0.0.1:{relay.port}", "--insecure", "--out", processes.records)
         agents = [processes.python(*program, "agent", processes.deployed / "agents" / name, *flags) for name in "ab"]
         for process in (*agents, cloud):
             process.ends()
-
-    sent = [number for message in relay.heard for number in numbers_in(message)]
-    kept = [number for file in bundle.iterdir() for number in numbers_in_text(file.read_text())]
-    states = np.concatenate([columns(processes.records / f"{name}.csv", "x").ravel() for name in "ab"])
-    references = [*(value for agent in processes.scenario.agents for value in agent.reference), 0.123456789]
-    sigma = processes.scenario.agents[0].output_noise.multiplier
-
-    def found(secrets, numbers):
-        return int((np.abs(np.subtract.outer(secrets, numbers)) < 1e-9 * sigma).any(axis=1).sum())
-
     assert sum(message.HasField("join") for message in relay.heard) > 4
-    assert any(message.report.applied_input for message in relay.heard)
+    sent = [number for message in relay.heard for number in numbers_in(message)]
+    return relay.heard, sent, [number for file in bundle.iterdir() for number in numbers_in_text(file.read_text())]
+
+
+def recorded(processes, part):
+    return np.concatenate([columns(processes.records / f"{name}.csv", part).ravel() for name in "ab"])
+
+
+def found(secrets, numbers):
+    return int((np.abs(np.subtract.outer(secrets, numbers)) < 1e-9 * SIGMA).any(axis=1).sum())
+
+
+@pytest.mark.parametrize("noised", [True, False])
+def test_no_true_value_reaches_the_cloud_unless_the_noise_is_skipped(processes, noised):
+    heard, sent, kept = overheard(processes, secretive(), *(("-m", "dplq_cli") if noised else ("-c", WITHOUT_NOISE)))
+    states = recorded(processes, "x")
+    references = [*(value for agent in processes.scenario.agents for value in agent.reference), 0.123456789]
+    assert any(message.report.applied_input for message in heard)
     assert found([*states, *references], kept) == 0
     assert (found(states, sent), found(references, sent)) == ((0, 0) if noised else (len(states), 4))
+
+
+def test_with_local_feedback_nor_does_the_applied_input_the_sites_estimate_or_its_twin(processes):
+    content = local(secretive())
+    content["models"]["tank"] |= {"measurement_noise": 0.01, "A": [[0.9, 0.1], [0, 0.8]]}
+    content["agents"][1]["private"]["reference"] = [0.5772156649, 0.6931471805]
+    heard, sent, kept = overheard(processes, content, "-c", CONFIDING)
+    inside = [float(line) for path in processes.folder.glob("inside-*") for line in path.read_text().split()]
+    inputs = recorded(processes, "u")
+    assert 10 < (np.abs(inputs) == 0.77).sum() < len(inputs) - 10
+    assert not any(message.report.applied_input for message in heard)
+    assert len(inside) > 500
+    seen = np.concatenate([columns(processes.folder / "seen" / "cloud.csv", "[a-z]+").ravel(), sent])
+    assert found([*inputs, *inside, *recorded(processes, "x")], seen) == 0
+    assert found([*inputs[np.abs(inputs) < 0.77], *inside], kept) == 0

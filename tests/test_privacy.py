@@ -58,14 +58,15 @@ def test_noise_is_shaped_only_by_analytic_with_full_row_rank(C, calibration, sha
 
 
 def site(count=1, privacy=PRIVACY, C=1):
-    return [dplq.Agent("a", dplq.Model(np.eye(2) / 2, [1, 0], W=1, C=C), privacy, count=count, site="s")]
+    agent = dplq.Agent("a", dplq.Model(np.eye(2) / 2, [1, 0], W=1, C=C), privacy, count=count, site="s")
+    return dplq.Scenario([agent], Q=1, R=1)
 
 
 def test_opendp_noise_is_gaussian_independent_and_of_the_calibrated_covariance():
-    agents = site(100, C=[[1, 0], [0.5, 2]])
-    with Mechanism.of(agents, "output", None) as mechanism:
+    scenario = site(100, C=[[1, 0], [0.5, 2]])
+    with Mechanism.for_outputs(scenario, None) as mechanism:
         noise = np.array([mechanism.release(np.full(200, 7.0)) - 7 for _ in range(60)])
-    white = noise.reshape(-1, 2) @ np.linalg.inv(agents[0].output_noise.factor).T
+    white = noise.reshape(-1, 2) @ np.linalg.inv(scenario.agents[0].output_noise.factor).T
     np.testing.assert_allclose(np.cov(white.T), np.eye(2), atol=0.11)  # six standard errors
     assert stats.kstest(white.ravel(), "norm").pvalue > 1e-8
     assert len(np.unique(noise)) == noise.size
@@ -73,30 +74,30 @@ def test_opendp_noise_is_gaussian_independent_and_of_the_calibrated_covariance()
 
 def test_releases_lie_on_the_grid_and_forget_the_low_bits():
     def released(value):
-        with Mechanism.of(site(), "output", 1) as mechanism:
+        with Mechanism.for_outputs(site(), 1) as mechanism:
             return mechanism.release(np.array([value, 0.0]))
 
-    step = site()[0].output_noise.factor[0, 0] * GRID
+    step = site().agents[0].output_noise.factor[0, 0] * GRID
     assert released(1000 * step).tobytes() == released(1000.3 * step).tobytes()
     assert released(1001 * step)[0] - released(1000 * step)[0] == pytest.approx(step, rel=1e-2)
     assert np.abs(released(0.1) / step - np.rint(released(0.1) / step)).max() < 1e-2
 
 
 def test_noise_is_enlarged_for_the_rounding_of_a_whole_horizon():
-    noise = site()[0].output_noise
+    noise = site().agents[0].output_noise
     sigma = noise.multiplier  # the sensitivity is 1
     assert sigma * noise.enlargement >= noise.multiplier * (1 + sigma * GRID * 2**20) * (1 - 1e-15)
 
 
 @pytest.mark.parametrize("size", [1e16, 1e200, 1.7e308])
 def test_a_huge_true_value_is_still_released_and_can_be_sent(size):
-    with Mechanism.of(site(C=[[1, 0], [0.5, 2]]), "output", 1) as mechanism:
+    with Mechanism.for_outputs(site(C=[[1, 0], [0.5, 2]]), 1) as mechanism:
         assert np.abs(mechanism.release(np.array([size, -size]))).max() <= 1e15
 
 
 def test_a_multiplier_past_the_grid_is_never_released():
     with pytest.raises(dplq.InputError, match="multiplier"):
-        Mechanism.of(site(privacy=dplq.Privacy(dplq.Budget(1e-6, 1e-5, 1), PRIVACY.reference, "kappa")), "output", None)
+        Mechanism.for_outputs(site(privacy=dplq.Privacy(dplq.Budget(1e-6, 1e-5, 1), PRIVACY.reference, "kappa")), None)
 
 
 def test_audit_passes_the_real_mechanism():

@@ -76,4 +76,4 @@ def test_a_real_plants_record_is_drawn_with_its_gaps_and_fallback(cli, tmp_path)
             tick, None, None if tick == 6 else np.ones(4), np.ones(1), "fallback" if 5 <= tick < 9 else "cloud"
         )
     cli("report", "rtu", "--records", "records")
-    assert "20 ticks, 4 of them on the local law" in (tmp_path / "report.html").read_text()
+    assert "20 ticks, 4 of them on the fallback law" in (tmp_path / "report.html").read_text()

@@ -9,8 +9,9 @@ import pytest
 
 import dplq
 from support.dense import Dense
+from support.dense_local import DenseLocal
 from support.processes import columns, rows, wait_for
-from support.scenarios import REFERENCE, document, tanks, written
+from support.scenarios import REFERENCE, document, local, tanks, written
 
 
 def everyone(folder, scenario, part):
@@ -40,6 +41,21 @@ def test_a_private_run_is_algorithm_1_with_the_calibrated_noise(processes, name,
     assert not list(processes.folder.glob("dplq-*"))
 
 
+def test_the_ten_areas_close_their_own_loops_over_the_network(processes):
+    path, out = written(processes.folder, local(document("ten-area"))), processes.records
+    result = processes.dplq("run", path, "--ticks", 150, "--out", out, "--json").result()
+    assert (result["private"], result["missed"]) == (True, 0)
+    dense = DenseLocal(scenario := dplq.load(path))
+    x, y, u = (everyone(out, scenario, part) for part in "xyu")
+    told, priors, noise = columns(out / "cloud.csv", "ref")[0], np.zeros((3, 40)), []
+    for tick, (state, released, applied) in enumerate(zip(x, y, u, strict=True)):
+        quiet = (state, *priors, 0, 0, 0, dense.reference, told)
+        noise.append(released - dense.tick(*quiet)[2])
+        (_, *priors), expected, _, _ = dense.tick(*quiet[:6], noise[-1], *quiet[7:])
+        np.testing.assert_allclose(applied, expected, atol=1e-7, err_msg=tick)
+    assert np.std(noise) == pytest.approx(scenario.agents[0].output_noise.multiplier, rel=0.06)
+
+
 def mixed_sites():
     content = tanks(
         "a", "b", "c", "d", E=[0, 1], C=[1, 0], measurement_noise=0.1, input_limits={"min": -0.4, "max": 0.4}
@@ -52,7 +68,9 @@ def mixed_sites():
 
 
 @pytest.mark.parametrize(
-    "content", [document("mixed"), document("building"), mixed_sites()], ids=["mixed", "building", "sites"]
+    "content",
+    [document("mixed"), document("building"), mixed_sites(), local(mixed_sites(), "a", "d")],
+    ids=["mixed", "building", "sites", "local"],
 )
 def test_a_seeded_run_equals_the_simulation(processes, cli, content):
     flags = (path := written(processes.folder, content), "--ticks", 300, "--seed", 7, "--json")

@@ -16,7 +16,7 @@ from dplq.algebra.arrays import Array, Secret, as_vector
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import Budget, best_accuracy
-from dplq_agent.release import Mechanism
+from dplq_agent.release import Mechanism, require_releasable
 
 CONFIDENCE = 0.999
 _TRIALS_PER_TICK = _PILOT = 500
@@ -45,6 +45,7 @@ class Finding:
 
 def audit(scenario: Scenario, trials: int, *, seed: int | None = None, noise_factor: float = 1) -> list[Finding]:
     """One finding for each distinct mechanism. `noise_factor` weakens them, to show the audit's power."""
+    require_releasable(scenario)
     cases: dict[object, tuple[Agent, Literal["output", "reference"]]] = {}
     for agent in scenario.agents:
         for what in ("output", "reference"):
@@ -75,8 +76,8 @@ def _audit(
     # Trials are agents of one site, released tick after tick: half of them hold each neighbour.
     rows = _TRIALS_PER_TICK if what == "output" else _PILOT + trials
     site = Agent("audit", agent.model, agent.privacy, count=2 * rows)
-    site.output_noise = site.reference_noise = replace(noise, multiplier=noise.multiplier * factor)
-    with Mechanism.of([site], what, seed) as mechanism:
+    drawn = replace(noise, multiplier=noise.multiplier * factor)
+    with Mechanism.of([(drawn, site.count)], [site], what, seed) as mechanism:
         true = Secret(neighbours.repeat(rows, axis=0).ravel())
         ticks = [mechanism.release(true).reshape(2, rows, -1) for _ in range(math.ceil((_PILOT + trials) / rows))]
     projected = (np.concatenate(ticks, axis=1) - base) @ direction

@@ -87,6 +87,8 @@ class Client:
         if error.code() == Code.ABORTED and self.connected:
             raise RunError(f"Another process has taken over as site {self._loop.core.name}.")
         if error.code() in _REFUSALS and not self.connected:
+            if "model" in details and any(agent.local for agent in self._loop.core.scenario.agents):
+                details += ". A cloud that is too old for local feedback says the same: upgrade it"
             return f"{details} ({error.code().name})", True
         if error.code() in (Code.UNAVAILABLE, Code.INTERNAL) and not self.connected:
             cause = await asyncio.to_thread(diagnose, self._address, self._credentials, details)

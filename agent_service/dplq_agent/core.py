@@ -1,21 +1,25 @@
-"""A site's side of Algorithm 1, as a state machine without I/O.
+"""A site's side of the protocol, as a state machine without I/O.
 
 A tick is `release`, perhaps `report` and `accept`, and then `finish`. Whatever the cloud does:
 
 - a tick is noised at most once, and only after it has been reserved;
 - every message is built from Released values alone;
-- the input applied is a function of Released values, and lies within the input limits.
+- the public part of the input is a function of Released values, and the input applied lies within its limits.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from dplq import limits
 from dplq.algebra.arrays import Released, Secret
 from dplq.control.design import Scenario
+from dplq.control.twin import SiteLaw
+from dplq.control.units import Unit
 from dplq.errors import PeerError, RunError
-from dplq.problem.agent import InputLimits
+from dplq.problem.agent import Agent, InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism
@@ -28,22 +32,24 @@ Checkpoint = Callable[[int, int, Released], None]
 
 
 class Step(NamedTuple):
-    """A finished tick. `noisy_output` is None if the plant gave no reading."""
+    """A finished tick. `noisy_output` is None if nothing was released. `estimate` is the cloud's."""
 
     tick: int
     noisy_output: Released | None
     estimate: Released
-    u: Released
+    u: Secret
     fallback: bool
+    judged_estimate: Secret
 
 
 class SiteCore:
-    """`scenario` is the site's own part, so its controller is the local law."""
+    """`scenario` is the site's own part, so its controller is the fallback law."""
 
     def __init__(
         self,
         name: str,
         scenario: Scenario,
+        law: SiteLaw,
         mechanism: Mechanism,
         noisy_reference: Released,
         tick: int,
@@ -52,9 +58,9 @@ class SiteCore:
     ) -> None:
         self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
         self.realtime_only = self.realtime = any(agent.device for agent in scenario.agents)
-        self._mechanism, self._noisy_reference = mechanism, noisy_reference
+        self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
         self._checkpoint, self._reserved = checkpoint, tick
-        self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents)
+        self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents, public=True)
         self._feedforward = scenario.controller.feedforward(noisy_reference)
         # This tick
         self._noisy_output: Released | None = None
@@ -70,25 +76,14 @@ class SiteCore:
 
     def join(self) -> wire.SiteMessage:
         self._offer = None  # the cloud that made it may be gone, and its successor must not be surprised
-        groups = [
-            wire.Group(
-                name=agent.name,
-                count=agent.count,
-                model_digest=agent.model.digest(),
-                noise_covariance=pack(Released(agent.output_noise.covariance)),
-                epsilon=agent.privacy.trajectory.epsilon,
-                delta=agent.privacy.trajectory.delta,
-            )
-            for agent in self.scenario.agents
-        ]
         join = wire.Join(
             site=self.name,
-            groups=groups,
+            groups=[_group(*entry) for entry in self.scenario.entries()],
             period=self.scenario.period,
             realtime_only=self.realtime_only,
             noisy_reference=pack(self._noisy_reference),
             tick=self.tick,
-            estimate=pack(saturated(self.prior)),
+            estimate=pack(self.prior),
             position=self._position if self._position and is_possible(self._position) else None,
             previous_estimate=None if self._answered is None else pack(saturated(self._answered)),
         )
@@ -108,7 +103,7 @@ class SiteCore:
         """Noise this tick's output, unless that has been done."""
         if self._noisy_output is None:
             self.reserve()
-            self._noisy_output = self._mechanism.release(y)
+            self._noisy_output = self.law.completed(self._mechanism.release(self.law.sense(y)))
 
     def report(self, poll: int = 0) -> wire.SiteMessage:
         assert self._noisy_output is not None
@@ -131,22 +126,34 @@ class SiteCore:
         return True
 
     def finish(self) -> Step:
-        """End the tick with the cloud's inputs if they came, and with the local law if not."""
+        """End the tick with the cloud's inputs if they came, and with the fallback law if not."""
         y = self._noisy_output
         estimate = self.prior if y is None else self._filter.correct(self.prior, y)
         if self._offer is None:
-            u = self._clip(saturated(self.scenario.controller.inputs(estimate, self._feedforward)))
-            self.prior = saturated(self._filter.predict(estimate, u))  # it goes into the next report
+            c = self._clip(saturated(self.scenario.controller.inputs(estimate, self._feedforward)))
             self._answered = None
         else:
             sent, self._position = self._offer
-            u = self._clip(sent)
-            self.prior = self._filter.predict(estimate, u)
-            self._answered, self._clipped = estimate, None if u is sent or (u == sent).all() else u
-        step = Step(self.tick, y, estimate, u, self._offer is None)
+            c = self._clip(sent)
+            self._answered, self._clipped = estimate, None if c is sent or (c == sent).all() else c
+        self.prior = saturated(self._filter.predict(estimate, c))
+        u = self.law.act(c, estimate)
+        step = Step(self.tick, y, estimate, u, self._offer is None, self.law.with_kept_back(estimate))
         self.tick, self._noisy_output, self._offer = self.tick + 1, None, None
         return step
 
     def close(self) -> None:
         """Hand back the ticks that were reserved and not released. No tick may follow."""
         self._checkpoint(self.tick, self.tick + self.released, self.prior)
+
+
+def _group(agent: Agent, units: list[Unit]) -> wire.Group:
+    return wire.Group(
+        name=agent.name,
+        count=agent.count,
+        model_digest=agent.digest(),
+        noise_covariance=pack(Released(min((unit.noise.covariance for unit in units), key=np.trace))),
+        epsilon=agent.privacy.trajectory.epsilon,
+        delta=agent.privacy.trajectory.delta,
+        filter_gain=pack(Released(np.array([unit.steady.F for unit in units]))) if agent.local else None,
+    )

@@ -22,17 +22,18 @@ _NEEDS_FLAG = (
 
 @dataclass
 class GroupState:
-    """One group's vectors, all of one length. `reference` and `plant` are true values."""
+    """One group's vectors. Only `noisy_reference` and `estimate` are public. `own_estimate` needs local feedback."""
 
     reference: Array
     noisy_reference: Array
     estimate: Array
     plant: Array
+    own_estimate: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass
 class SiteState:
-    """The groups' `estimate` and `plant` are those of `tick`. Ticks below `reserved` may be released."""
+    """The groups' estimates and `plant` are those of `tick`. Ticks below `reserved` may be released."""
 
     site: str
     seeded: bool
@@ -59,7 +60,9 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
             if known and what == "reference":
                 same &= np.array_equal(known.reference, references([agent]))
             if known and not same and not allow_new:
-                changed = "reference, or its privacy," if what == "reference" else "trajectory privacy"
+                changed = (
+                    "reference, or its privacy," if what == "reference" else "trajectory privacy, or the feedback,"
+                )
                 raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG}")
             if not same:
                 due.append((agent, what))
@@ -74,7 +77,8 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
 
 
 def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: set[str], seed: int | None) -> None:
-    with Mechanism.of(agents, "reference", seed, start=len(state.ledger)) as mechanism:
+    noises = [(agent.reference_noise, agent.count) for agent in agents]
+    with Mechanism.of(noises, agents, "reference", seed, start=len(state.ledger)) as mechanism:
         noisy = mechanism.release(references(agents))
     for agent, place in zip(agents, spans([agent.count * agent.model.n for agent in agents]), strict=True):
         starts = (agent.flat(values).copy() for values in (agent.initial_estimate, agent.initial_state))
@@ -92,9 +96,10 @@ def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: s
 
 def _privacy(agent: Agent, what: str) -> dict[str, Any]:
     budget = getattr(agent.privacy, what)
-    return {
+    privacy = {
         "epsilon": float(budget.epsilon),
         "delta": float(budget.delta),
         "adjacency": as_vector(budget.adjacency, "adjacency", agent.model.n).tolist(),
         "calibration": agent.privacy.calibration,
     }
+    return privacy | {"feedback": "local"} if agent.local and what == "trajectory" else privacy

@@ -113,7 +113,10 @@ class SiteLoop:
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
         if not self.core.released and (y := await self._measure()) is not None:
-            self.core.release(y)
+            if self._has_noise():
+                self.core.release(y)
+            else:
+                self.core.law.sense(y)
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
             deadline = start + _PATIENCE * self._period
@@ -122,14 +125,16 @@ class SiteLoop:
         await self._finish()
         self.core.reserve()  # now, while there is time to spare
 
+    def _has_noise(self) -> bool:
+        """A plant does not wait for its noise either."""
+        if not self._sampler.pending():
+            return True
+        if not self._starved and self.ticks:
+            log.warning("OpenDP can't draw this site's noise in time, so some ticks release nothing. Split the site.")
+            self._starved = True
+        return False
+
     async def _measure(self) -> Secret | None:
-        if self._sampler.pending():  # a plant does not wait for its noise either
-            if not self._starved and self.ticks:
-                log.warning(
-                    "OpenDP can't draw this site's noise in time, so some ticks release nothing. Split the site."
-                )
-                self._starved = True
-            return None
         if self._devices:
             return await self._devices.measure()
         assert self._simulation is not None

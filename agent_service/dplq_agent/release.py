@@ -8,6 +8,7 @@ import numpy as np
 from dplq import limits
 from dplq.algebra.arrays import Released, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import GRID, Noise
@@ -32,12 +33,20 @@ class Mechanism:
         self._from_grid = BlockDiagonal((noise.factor * GRID, count) for noise, count in noises)
 
     @classmethod
+    def for_outputs(cls, scenario: Scenario, seed: int | None, start: int = 0) -> Self:
+        require_releasable(scenario)
+        return cls.of([(unit.noise, unit.count) for unit in scenario.units], scenario.agents, "output", seed, start)
+
+    @classmethod
     def of(
-        cls, agents: Sequence[Agent], what: Literal["output", "reference"], seed: int | None, start: int = 0
+        cls,
+        noises: Sequence[tuple[Noise, int]],
+        agents: Sequence[Agent],
+        what: Literal["output", "reference"],
+        seed: int | None,
+        start: int = 0,
     ) -> Self:
-        """With a `seed`, nothing is private. `start` keeps a restarted site off its earlier stream."""
-        require_releasable(agents)
-        noises = [(a.output_noise if what == "output" else a.reference_noise, a.count) for a in agents]
+        """With a `seed`, nothing is private. Its streams are those of `agents`, and differ with `start`."""
         scales = np.repeat([n.enlargement / GRID for n, _ in noises], [len(n.shape) * count for n, count in noises])
         if seed is None:
             return cls(noises, OpenDPSampler(scales, once=what == "reference"))
@@ -58,9 +67,10 @@ class Mechanism:
         self.sampler.close()
 
 
-def require_releasable(agents: Sequence[Agent]) -> None:
-    for agent in agents:
-        for kind, noise in (("trajectory", agent.output_noise), ("reference", agent.reference_noise)):
+def require_releasable(scenario: Scenario) -> None:
+    for unit in scenario.units:
+        agent = unit.agent
+        for kind, noise in (("trajectory", unit.noise), ("reference", agent.reference_noise)):
             if noise.multiplier >= limits.MULTIPLIER:
                 raise InputError(
                     f"The {kind} privacy of {agent.name} needs a noise multiplier of {noise.multiplier:.3g}. From "

@@ -85,7 +85,7 @@ def _recorder(records: AgentRecords) -> Observer:
 def _expose(address: Address, loop: SiteLoop, client: Client) -> None:
     readings = [
         ("dplq_agent_ticks_total", "Ticks that this process has finished.", lambda: loop.ticks),
-        ("dplq_agent_fallback_ticks_total", "Ticks on the local law.", lambda: loop.fallback_ticks),
+        ("dplq_agent_fallback_ticks_total", "Ticks on the fallback law.", lambda: loop.fallback_ticks),
         ("dplq_agent_connected", "Whether the site has a stream to the cloud.", lambda: client.connected),
     ]
     serve_metrics(address, readings)
@@ -98,4 +98,4 @@ async def _report_status(loop: SiteLoop, client: Client, store: StateFolder) -> 
         await asyncio.sleep(_STATUS_SECONDS)
         ticks, fallbacks = loop.ticks - ticks, loop.fallback_ticks - fallbacks
         link = "connected" if client.connected else "no cloud"
-        log.info("Tick %d: %s; %d of the last %d ticks on the local law.", loop.core.tick, link, fallbacks, ticks)
+        log.info("Tick %d: %s; %d of the last %d ticks on the fallback law.", loop.core.tick, link, fallbacks, ticks)

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dplq.algebra.arrays import Released, Secret, spans
+from dplq.algebra.arrays import Array, Released, Secret, spans
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
+from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.agent import InputLimits
 from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.core import SiteCore
-from dplq_agent.ledger import SiteState, enter_releases
-from dplq_agent.release import Mechanism
+from dplq_agent.ledger import GroupState, SiteState, enter_releases
+from dplq_agent.release import Mechanism, require_releasable
 from dplq_agent.store import Store
 
 
@@ -37,6 +38,7 @@ def start_site(
     agents, real = scenario.agents, any(agent.device for agent in scenario.agents)
     if real and seed is not None:
         raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
+    require_releasable(scenario)
     state = _loaded(store, name, seeded=seed is not None)
     enter_releases(state, agents, seed, allow_new=new_release)
     store.save(state)
@@ -45,23 +47,29 @@ def start_site(
     places = spans([len(group.plant) for group in groups])
     reference = Released(np.concatenate([group.noisy_reference for group in groups]))
     prior = Released(np.concatenate([group.estimate for group in groups]))
+    own_priors = [_own_prior(group) for group in groups]
+    own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
     simulation = None
     if not real:
         plant_seed = secrets.randbits(128) if seed is None else seed
         simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))
-        prior = _live_through(state.reserved - state.tick, scenario, simulation, prior, reference)
+        if skipped := state.reserved - state.tick:
+            own_prior = _live_through(skipped, scenario, simulation, own_prior)
+            prior = _predicted(skipped, scenario, prior, reference)
+    law = SiteLaw(scenario.units, own_prior, prior, reference)
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> None:
         state.tick, state.reserved = tick, reserved
-        for group, place in zip(groups, places, strict=True):
+        for agent, group, place, own_place in zip(agents, groups, places, own_places, strict=True):
             group.estimate = estimate[place]
+            group.own_estimate = law.prior[own_place] if agent.local else np.zeros(0)
             if simulation:
                 group.plant = simulation.state[place]
         store.save(state)
 
-    with Mechanism.of(agents, "output", seed, start=state.reserved) as mechanism:
-        core = SiteCore(name, scenario, mechanism, reference, state.reserved, prior, checkpoint)
+    with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
+        core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint)
         yield Started(core, mechanism, simulation, resumed=state.reserved > 0)
         core.close()  # after an error the reservation stands, as it does after a crash
 
@@ -77,20 +85,27 @@ def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
     return state
 
 
-def _live_through(
-    ticks: int, scenario: Scenario, plant: SimulatedPlant, prior: Released, reference: Released
-) -> Released:
-    """Step a simulated plant over the ticks that a restart skips, and return the estimate after them.
+def _own_prior(group: GroupState) -> Array:
+    """Where the site's own filter starts: at its checkpoint, or for want of one at the cloud's estimate."""
+    return group.own_estimate if len(group.own_estimate) == len(group.estimate) else group.estimate
+
+
+def _live_through(ticks: int, scenario: Scenario, plant: SimulatedPlant, own_prior: Secret) -> Secret:
+    """Step a simulated plant over the ticks that a restart skips, and return the site's estimate after them.
 
     The checkpoint's own state may have been released already, and must not be noised again. Nothing is
-    released here: the plant is held by the site's law on its true outputs, through inputs that are never
-    reported, and the estimate by the same law on itself.
+    released here: the site holds its plant on the true outputs, through inputs that are never reported.
     """
-    if not ticks:
-        return prior
-    controller, clip, kalman = scenario.controller, InputLimits(scenario.agents), scenario.filter()
-    feedforward, trusted = controller.feedforward(reference), TrustedLoop(scenario, plant.state)
+    trusted = TrustedLoop(scenario, own_prior)
     for _ in range(ticks):
         plant.apply(trusted.inputs(plant.measure()))
+    return trusted.prior
+
+
+def _predicted(ticks: int, scenario: Scenario, prior: Released, reference: Released) -> Released:
+    """The cloud's estimate after that many ticks without a release, under the fallback law."""
+    controller, clip, kalman = scenario.controller, InputLimits(scenario.agents, public=True), scenario.filter()
+    feedforward = controller.feedforward(reference)
+    for _ in range(ticks):
         prior = saturated(kalman.predict(prior, clip(controller.inputs(prior, feedforward))))
     return prior

@@ -1,6 +1,7 @@
 """A site's state on disk: one file, replaced whole, and held by one process at a time.
 
-The file is a line of JSON, the groups' vectors as float64, and the SHA-256 of both.
+The file is a line of JSON, the groups' vectors as float64, and the SHA-256 of both. The line gives the
+length of each vector. In version 1 a group had four, and the line gave their common length.
 """
 
 import fcntl
@@ -12,13 +13,12 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dplq.algebra.arrays import spans
 from dplq.errors import InputError
 from dplq.files.bundle import Manifest
 from dplq.files.disk import accessing, make_folder, require_version, write_atomically
 from dplq_agent.ledger import GroupState, SiteState
 
-VERSION = 1
+VERSION = 2
 STATE, LOCK = "state.dplq", "lock"
 
 _NEVER_AGAIN = (
@@ -84,7 +84,7 @@ def read_state(folder: Path) -> SiteState:
 
 
 def encoded(state: SiteState) -> bytes:
-    sizes = {name: len(group.plant) for name, group in state.groups.items()}
+    sizes = {name: [len(vector) for vector in vars(group).values()] for name, group in state.groups.items()}
     header = json.dumps({"version": VERSION, **vars(state), "groups": sizes}).encode()
     vectors = np.concatenate([vector for group in state.groups.values() for vector in vars(group).values()])
     body = header + b"\n" + vectors.astype("<f8", copy=False).tobytes()
@@ -97,7 +97,9 @@ def decoded(data: bytes, path: Path) -> SiteState:
         raise InputError(f"The state file {path} is damaged. {_NEVER_AGAIN}")
     line, _, rest = body.partition(b"\n")
     header = json.loads(line)
-    require_version(path, header.pop("version"), VERSION)
-    sizes, vectors = header.pop("groups"), np.frombuffer(rest, "<f8")
-    places = zip(sizes, spans([4 * size for size in sizes.values()]), strict=True)
-    return SiteState(**header, groups={name: GroupState(*vectors[place].reshape(4, -1)) for name, place in places})
+    require_version(path, version := header.pop("version"), VERSION)
+    groups, values = {}, np.frombuffer(rest, "<f8")
+    for name, given in header.pop("groups").items():
+        *vectors, values = np.split(values, np.cumsum([given] * 4 if version == 1 else given))
+        groups[name] = GroupState(*vectors)
+    return SiteState(**header, groups=groups)

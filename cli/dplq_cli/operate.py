@@ -132,7 +132,7 @@ def agent(
     )
     settings = AgentOptions(lambda: address, state, seed, out, insecure, new_release, exposed)
     result = run_agent(bundle, options.noted(bundle.scenario()), settings)
-    log.info("Stopped after %d ticks, %d of them on the local law.", result["ticks"], result["fallback_ticks"])
+    log.info("Stopped after %d ticks, %d of them on the fallback law.", result["ticks"], result["fallback_ticks"])
     if as_json:
         options.print_json(result)
 

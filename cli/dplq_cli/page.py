@@ -69,8 +69,8 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         agent = scenario.find(name)[0]
         record = _record(agent, folder)
         caption = (
-            f"{len(record['tick']):,} ticks, {int(record['fallback'].sum()):,} of them on the local law. The average "
-            "of the released values is what anyone who sees them can work out: slow changes are not hidden."
+            f"{len(record['tick']):,} ticks, {int(record['fallback'].sum()):,} of them on the fallback law. The "
+            "average of the released values is what anyone who sees them can work out: slow changes are not hidden."
         )
         if agent.disturbance or agent.device:
             caption += " The filter has no model of a disturbance, so a lasting one biases the cloud's estimate."

@@ -1,4 +1,4 @@
-"""Checks a Join and builds the site's filter from the noise it announces. Touches no shared state."""
+"""Checks a Join and builds the site's filter from what it announces. Touches no shared state."""
 
 import hashlib
 import math
@@ -11,6 +11,7 @@ from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
 from dplq.control.kalman import Filter, steady_state
 from dplq.errors import InputError, PeerError
 from dplq.problem.agent import Agent
+from dplq.problem.model import Model
 from dplq.problem.sites import Site
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
@@ -48,7 +49,7 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
     reference, previous = join.noisy_reference, join.previous_estimate
     return Admission(
         site=site.name,
-        filter=Filter([(agent.model, _gain(group, agent), agent.count) for group, agent in pairs]),
+        filter=Filter([part for group, agent in pairs for part in _filters(group, agent)]),
         noisy_reference=unpack(reference, size, "the noisy reference"),
         reference_digest=hashlib.sha256(reference).hexdigest(),
         tick=join.tick,
@@ -61,12 +62,28 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
     )
 
 
-def _gain(group: wire.Group, agent: Agent) -> Array:
-    model, what = agent.model, f"the noise covariance of {agent.name}"
-    if group.model_digest != model.digest():
+def _filters(group: wire.Group, agent: Agent) -> list[tuple[Model, Array, int]]:
+    model = agent.model
+    if bool(group.filter_gain) != agent.local:
+        raise MismatchError(
+            f"{agent.name} has `feedback: {agent.feedback}` in the cloud's scenario, but not at its site. "
+            "Deploy both again, and upgrade a site that is too old for local feedback"
+        )
+    if group.model_digest != agent.digest():
         raise MismatchError(f"model {model.name} of {agent.name} differs from the cloud's. Deploy both again")
     if not (0 < group.epsilon < math.inf and 0 < group.delta < 0.5):
         raise PeerError(f"the ε or δ of {agent.name} is impossible")
+    if not agent.local:
+        return [(model, _gain(group, agent), agent.count)]
+    # Only a dense cost can give agents of one group blocks of their own.
+    shared = len(group.filter_gain) == 8 * model.n * model.q or agent.count * model.n > limits.DENSE_DIMENSION
+    count = 1 if shared else agent.count
+    gains = unpack(group.filter_gain, count * model.n * model.q, f"the gain of {agent.name}", limits.MAGNITUDE**2)
+    return [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)]
+
+
+def _gain(group: wire.Group, agent: Agent) -> Array:
+    model, what = agent.model, f"the noise covariance of {agent.name}"
     values = unpack(group.noise_covariance, model.q**2, what, limits.MAGNITUDE**2)
     try:
         with np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _REPORT_WINDOW = 0.5
 """In real time, the share of a period in which reports must come."""
 _RESUME_SECONDS = 1.0
-"""How long a restarted real-time cloud waits for the rest, while those present are on their local law."""
+"""How long a restarted real-time cloud waits for the rest, while those present are on their fallback law."""
 _STEADY_ROUNDS = 10
 
 Outgoing = list[tuple[str, wire.CloudMessage]]

@@ -38,7 +38,7 @@ class Member:
         self.site, self.name = site, site.name
         self._n, self._q, self._m = (sum(a.count * getattr(a.model, size) for a in site.agents) for size in "nqm")
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
-        self._clip = InputLimits(site.agents)
+        self._clip = InputLimits(site.agents, public=True)
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
         self.admission: Admission | None = None
@@ -78,7 +78,7 @@ class Member:
         elif tick == self.admission.tick:
             prior = self.admission.estimate
         elif answer and tick == answer.reading.tick + 1:
-            prior = self._filter.predict(answer.reading.estimate, answer.u if u is None else u)
+            prior = saturated(self._filter.predict(answer.reading.estimate, answer.u if u is None else u))
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self.following = tick + 1, not estimate

@@ -2,9 +2,13 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
+from dplq.problem.sites import sites
 from dplq_agent.startup import start_site
 from dplq_agent.store import decoded, encoded
+from dplq_cloud.admission import admit
+from dplq_cloud.core import Coordinator
 
 
 class MemoryStore:
@@ -22,10 +26,10 @@ class MemorySite:
         self.site, self.part, self.store = site, part, MemoryStore()
         self.start(seed)
 
-    def start(self, seed):
+    def start(self, seed, **options):
         """As after `kill -9`, unless `stop` came first."""
         self._lifetime = ExitStack()
-        started = self._lifetime.enter_context(start_site(self.site.name, self.part, self.store, seed=seed))
+        started = self._lifetime.enter_context(start_site(self.site.name, self.part, self.store, seed=seed, **options))
         self.core, self.plant = started.core, started.simulation
 
     def stop(self):
@@ -39,3 +43,21 @@ class MemorySite:
         step = self.core.finish()
         self.plant.apply(step.u)
         return step
+
+
+def lockstep(scenario, ticks, seed=0):
+    """A run without faults. Returns the sites, the first one's reports and steps, and the cloud's estimates."""
+    made = {site.name: MemorySite(site, site.part_of(scenario), seed) for site in sites(scenario)}
+    run, first = SimpleNamespace(sites=made, reports=[], steps=[], estimates=[]), next(iter(made))
+    cloud = Coordinator(scenario, realtime=False, patience=1, observe=lambda r: run.estimates.append(r.estimate.copy()))
+    for site in made.values():
+        cloud.join(admit(site.core.join().join, site.site, scenario.period, realtime=False), 0)
+    for _ in range(ticks):
+        for name, site in made.items():
+            site.release()
+            cloud.report(name, site.core.report().report, 0)
+        run.reports.append(made[first].core.report().report)
+        for name, message in cloud.advance(0):
+            made[name].core.accept(message.inputs)
+        run.steps.append({name: site.finish() for name, site in made.items()}[first])
+    return run

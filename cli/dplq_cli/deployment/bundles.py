@@ -46,7 +46,7 @@ def write_bundles(
     owner: int | None = None,
 ) -> Deployment:
     """Run again, this keeps the deployment's id, its keys, and the names that its cloud had."""
-    require_releasable(scenario.agents)
+    require_releasable(scenario)
     parts = {site.name: scenario_files(site.part_of(scenario), private=True) for site in sites(scenario)}
     new = not (folder / _RECORD).exists()
     identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)

@@ -26,7 +26,7 @@ class Tally:
 
     def observe(self, step: Step, state: Secret | None) -> None:
         if state is not None:
-            self._ticks.append((state, step.estimate, step.u))
+            self._ticks.append((state, step.judged_estimate, step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()
 

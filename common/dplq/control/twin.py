@@ -71,7 +71,7 @@ class SiteLaw:
 
     def completed(self, noised: Released) -> Released:
         """The release: the secret part with its noise, and the part that the cloud has caused."""
-        return noised if self._empty else Released(noised + self._C(self._steered))
+        return noised if self._empty else Released(bounded(noised + self._C(self._steered), limits.MAGNITUDE))
 
     def act(self, c: Released, public_estimate: Released) -> Secret:
         """The input to apply, given its public part and x̂."""

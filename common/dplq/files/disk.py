@@ -125,7 +125,7 @@ def make_folder(path: Path, *, private: bool = False) -> Path:
 
 
 def require_version(path: Path, version: object, newest: int) -> None:
-    if version != newest:
+    if version not in range(1, newest + 1):
         raise InputError(f"{path} has format version {version!r}, and this dplq reads {newest}. Upgrade dplq.")
 
 

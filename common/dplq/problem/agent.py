@@ -1,6 +1,7 @@
 """One entry of a scenario: an agent, or `count` agents alike."""
 
 import copy
+import hashlib
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -115,6 +116,10 @@ class Agent:
             for values in (self.initial_estimate, self.reference, self.initial_state)
         )
         return one
+
+    def digest(self) -> bytes:
+        """The model's, changed by local feedback so that a cloud which can't serve that sees another model."""
+        return hashlib.sha256(self.model.digest() + b"local").digest() if self.local else self.model.digest()
 
     def flat(self, values: Array) -> Array:
         """One of this entry's vectors, for all of its agents in turn."""

@@ -51,7 +51,9 @@ class Model:
             raise InputError("is all zero, so the agent would measure nothing.", "C")
         if self.E.shape[1] != 1:
             raise InputError(f"is {describe(self.E)}, but must be {n}×1: a disturbance is one series.", "E")
-        self.n, self.m, self.q = n, self.B.shape[1], self.C.shape[0]
+        self.n: int = n
+        self.m: int = self.B.shape[1]
+        self.q: int = self.C.shape[0]
         if continuous:
             if self.period is None:
                 raise InputError("is needed to discretise a continuous model.", "period")

@@ -62,12 +62,7 @@ def _checked(site: Site) -> Site:
         raise InputError(f"make two sites named {site.name!r}. Give them the same `site`, or rename one.", "agents")
     if len({agent.device is None for agent in site.agents}) > 1:
         raise InputError(f"of site {site.name} mix real and simulated plants. Split the site.", "agents")
-    # The largest message is a join, with three values per state, or a report with all its parts.
-    size = sum(
-        8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2) + 256
-        for agent in site.agents
-        for model in [agent.model]
-    )
+    size = sum(map(_message_bytes, site.agents))
     if size > limits.MESSAGE_BYTES:
         raise InputError(
             f"of site {site.name} need messages of {size // limits.MIB} MiB, past the limit of "
@@ -75,3 +70,10 @@ def _checked(site: Site) -> Site:
             "agents",
         )
     return site
+
+
+def _message_bytes(agent: Agent) -> int:
+    """Its share of the largest message: a join, with three values per state, or a report with all its parts."""
+    model = agent.model
+    gains = model.q * min(agent.count * model.n, limits.DENSE_DIMENSION) if agent.local else 0
+    return 8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + gains) + 256

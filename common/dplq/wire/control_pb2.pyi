@@ -57,20 +57,22 @@ class Join(_message.Message):
     def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ...) -> None: ...
 
 class Group(_message.Message):
-    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta")
+    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain")
     NAME_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     MODEL_DIGEST_FIELD_NUMBER: _ClassVar[int]
     NOISE_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
+    FILTER_GAIN_FIELD_NUMBER: _ClassVar[int]
     name: str
     count: int
     model_digest: bytes
     noise_covariance: bytes
     epsilon: float
     delta: float
-    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ...) -> None: ...
+    filter_gain: bytes
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ...) -> None: ...
 
 class Position(_message.Message):
     __slots__ = ("round", "first_round")

@@ -62,7 +62,7 @@ class ControlServicer:
         UNAVAILABLE          the cloud is stopping; join again
         PERMISSION_DENIED    the certificate is not this site's
         NOT_FOUND            the cloud's scenario has no such site
-        FAILED_PRECONDITION  the groups, models, period or clock differ from the cloud's
+        FAILED_PRECONDITION  the groups, models, feedback, period or clock differ from the cloud's
         ALREADY_EXISTS       the site has a live stream under another noisy reference
         ABORTED              a newer stream of this site has taken over
         INVALID_ARGUMENT     a bad vector, covariance, tick or order of messages
