@@ -6,7 +6,7 @@ from matplotlib import pyplot
 
 import dplq
 from dplq.files.records import AgentRecords
-from dplq.study import plots
+from dplq.study.plots.runs import SMOOTHING_TICKS
 from dplq_cli import page
 from support.scenarios import REFERENCE, tanks, written
 
@@ -64,7 +64,7 @@ def test_records_are_drawn_with_the_clouds_estimate_and_smoothing(cli, tmp_path)
     released, smoothed, estimate, true = (line.get_ydata() for line in picture.figure.axes[0].lines)
     for drawn, name in ((released, "output"), (estimate, "estimate"), (true, "state")):
         np.testing.assert_array_equal(drawn, simulation.series(name)[:, 20])
-    assert smoothed[40] == pytest.approx(released[25 : 25 + plots.SMOOTHING_TICKS].mean())
+    assert smoothed[40] == pytest.approx(released[25 : 25 + SMOOTHING_TICKS].mean())
     with pytest.raises(dplq.InputError, match="holds no record"):
         cli("report", "starter", "--records", "records")
 

@@ -17,7 +17,8 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
-from dplq.study import plots
+from dplq.study.plots import runs as plots
+from dplq.study.plots.tradeoff import tradeoff_figure
 from dplq_cli import summaries
 
 _MOST_AGENTS = 10
@@ -41,7 +42,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     chosen = [scenario.find(name)[0].name for name in names] or [next(scenario.agents[0].names)]
     analysis = dplq.analyze(scenario)
     yield from summaries.of_analysis(scenario, analysis)
-    yield Picture("tradeoff", plots.tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
+    yield Picture("tradeoff", tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
     simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True)
     yield from summaries.of_simulation(simulation)
     yield "These averages include the start, before the loop has settled, so they differ from the exact values."

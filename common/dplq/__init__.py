@@ -53,6 +53,6 @@ def load(scenario: str | PathLike[str]) -> Scenario:
 
 def plot_tradeoff(scenario: Scenario) -> "Figure":
     """The exact cost of privacy and posterior MSE against a common ε, for both calibrations."""
-    from dplq.study import plots
+    from dplq.study.plots.tradeoff import tradeoff_figure
 
-    return plots.tradeoff_figure(scenario)
+    return tradeoff_figure(scenario)

@@ -69,9 +69,9 @@ class Simulation:
 
     def plot(self, agent: str | None = None) -> "dict[str, Figure]":
         """The paper's three figures: `cost`, `error`, and one agent's `states`."""
-        from dplq.study import plots
+        from dplq.study.plots.runs import simulation_figures
 
-        return plots.simulation_figures(self, agent)
+        return simulation_figures(self, agent)
 
 
 def simulate(

@@ -1,0 +1,79 @@
+"""The result of `analyze`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from dplq_cli.summaries.blocks import Block, Table, counted, figure
+
+if TYPE_CHECKING:
+    from dplq import Analysis, Scenario
+
+
+def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
+    cost, paper = analysis.cost, analysis.paper
+
+    def theorem(number: int, key: str) -> str:
+        value = getattr(paper, key)
+        if value is None:
+            return f"Theorem {number} {paper.reasons[key]}"
+        return f"{' to '.join(map(figure, value)) if isinstance(value, tuple) else figure(value)} (Theorem {number})"
+
+    yield privacy_table(scenario)
+    exact = [
+        ("prior MSE", analysis.mse_prior, theorem(1, "mse_prior_bounds")),
+        ("posterior MSE", analysis.mse_posterior, theorem(1, "mse_posterior_bounds")),
+        ("cost without privacy", cost.non_private, ""),
+        ("cost with privacy", cost.private, ""),
+        ("cost of privacy ΔJ", cost.of_privacy, theorem(3, "cost_of_privacy")),
+        ("… from outputs", cost.from_outputs, ""),
+        ("… from references", cost.from_references, ""),
+        ("dΔJ/dε", analysis.d_cost_d_epsilon, theorem(4, "cost_rate_bounds")),
+        ("closed-loop spectral radius", analysis.spectral_radius, ""),
+    ]
+    yield Table("Error and cost, per tick", ["", "exact", "the paper"], [(a, figure(b), c) for a, b, c in exact])
+    shares = [
+        (counted(a.name, a.count), figure(a.mse_posterior), figure(a.cost_of_privacy), f"{a.share:.1%}")
+        for a in analysis.agents
+    ]
+    yield Table("Who bears it", ["agents", "posterior MSE", "cost of privacy", "share"], shares)
+    for name, alternative in analysis.cost_by_calibration.items():
+        if any(agent.calibration != name for agent in analysis.agents):
+            change = f" ({alternative / cost.of_privacy - 1:+.1%})" if cost.of_privacy else ""
+            yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
+    weakest = max(analysis.agents, key=lambda agent: agent.best_accuracy)
+    yield (
+        "What the guarantee means: take two trajectories whose differences, squared and summed over all time, "
+        "come to one adjacency squared. An observer who knows that one of the two is true, and sees all that is "
+        f"released, picks the right one at best {weakest.best_accuracy:.1%} of the time; a coin gets 50%."
+        + (f" That is for {weakest.name}, and no agent fares worse." if len(analysis.agents) > 1 else "")
+    )
+    yield (
+        "A steady offset is covered only for a while: one of the full adjacency for 1 tick, a tenth of it for "
+        f"100 ticks ({100 * scenario.period:g} s), a hundredth for 10,000 ticks ({10_000 * scenario.period:g} s). "
+        "Slow trends and averages are visible to the cloud."
+    )
+    yield from analysis.notes
+
+
+def privacy_table(scenario: "Scenario") -> Table:
+    rows = [
+        (
+            counted(agent.name, agent.count),
+            *(
+                f"{budget.epsilon:.4g}, {budget.delta:g}"
+                for budget in (agent.privacy.trajectory, agent.privacy.reference)
+            ),
+            *(_deviations(noise.deviations.tolist()) for noise in (agent.output_noise, agent.reference_noise)),
+            agent.privacy.calibration,
+        )
+        for agent in scenario.agents
+    ]
+    columns = ["agents", "trajectory ε, δ", "reference ε, δ", "output noise σ", "reference noise σ", "calibration"]
+    return Table("Privacy", columns, rows)
+
+
+def _deviations(values: list[float]) -> str:
+    texts = [figure(value, 4) for value in values]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return ", ".join(texts) if len(texts) <= 4 else f"{min(values):.4g} to {max(values):.4g}"

@@ -1,0 +1,24 @@
+"""What summaries are made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Block = Table | str
+
+
+def counted(name: str, count: int) -> str:
+    return name if count == 1 else f"{name} ×{count:,}"
+
+
+def figure(value: float | None, digits: int = 6) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"

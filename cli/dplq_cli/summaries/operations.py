@@ -1,0 +1,68 @@
+"""The results of the commands that run, deploy and watch."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dplq_cli.summaries.analysis import privacy_table
+from dplq_cli.summaries.blocks import Block, Table, counted, figure
+
+if TYPE_CHECKING:
+    from dplq import Scenario
+    from dplq_cli.deployment.bundles import Deployment
+
+
+def of_run(scenario: "Scenario", result: dict[str, Any]) -> Iterator[Block]:
+    yield privacy_table(scenario)
+    rows = [
+        ("average cost", figure(result["cost"])),
+        ("posterior MSE", figure(result["mse_posterior"])),
+        ("reports missed", f"{result['missed']:,}"),
+        ("ticks a second", figure(result["ticks_per_second"], 3)),
+        ("noise", "OpenDP" if result["private"] else "seeded: NOT private"),
+    ]
+    yield Table(f"{result['ticks']:,} ticks; agents: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
+
+
+def of_deployment(deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:
+    cloud, sites = deployment.cloud.folder, [bundle.folder for bundle in deployment.sites]
+    rows = [
+        (str(cloud), f"for the cloud: dplq cloud {cloud}"),
+        (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites)}): dplq agent {sites[0]}"),
+        (str(deployment.folder / "operator"), f"for the operator: dplq status {deployment.folder / 'operator'}"),
+        (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
+        *((str(path), "runs them all in containers") for path in written),
+    ]
+    yield Table(f"Deployment {deployment.cloud.manifest.deployment}", ["", ""], rows)
+    yield f"The cloud's certificate is for {', '.join(deployment.hosts)}; its port is {deployment.cloud.manifest.port}."
+
+
+def of_status(status: dict[str, Any]) -> Iterator[Block]:
+    sites = sorted(status["sites"], key=lambda site: site["controlled"])  # trouble first
+    rows = [
+        (
+            counted("".join(filter(str.isprintable, site["name"])), site["agents"]),
+            "controlled" if site["controlled"] else "connected" if site["connected"] else "AWAY",
+            f"{1000 * site['lateness']:.1f} ms" if site["connected"] else "",
+            f"{site['missed']:,}",
+            *((figure(site[key], 4) if site[key] else "") for key in ("epsilon", "delta")),
+            "".join(filter(str.isprintable, site["address"])),
+        )
+        for site in sites
+    ]
+    state = f"Tick {status['tick']:,}" if status["ticking"] else "Waiting to start"
+    title = f"{state} ({status['clock']}): {sum(site['connected'] for site in sites)} of {len(sites)} sites connected"
+    yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
+
+
+def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
+    rows, spent = [], dict[tuple[str, str], tuple[float, float]]()
+    for entry in ledger["releases"]:
+        key, epsilon, delta = ((entry["group"], entry["what"]), entry["privacy"]["epsilon"], entry["privacy"]["delta"])
+        before = spent.get(key, (0, 0))
+        spent[key] = total = before[0] + epsilon, before[1] + delta
+        guarantees = f"{epsilon:.4g}, {delta:g}", f"{total[0]:.4g}, {total[1]:g}"
+        rows.append((entry["time"], str(entry["tick"]), counted(key[0], entry["count"]), key[1], *guarantees))
+    yield Table(f"Releases of site {ledger['site']}", ["time", "from tick", "agents", "what", "ε, δ", "in all"], rows)
+    if ledger["seeded"]:
+        yield "This state was made with --seed: none of these releases was private."

@@ -1,0 +1,71 @@
+"""The results of `calibrate`, `simulate` and `audit`."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from dplq_cli.summaries.blocks import Block, Table, counted, figure
+
+if TYPE_CHECKING:
+    from dplq import CostCalibration, ErrorCalibration, Simulation
+    from dplq_agent.audit import Finding
+
+
+def of_cost_calibration(result: "CostCalibration") -> Iterator[Block]:
+    paper = result.paper
+    printed = f"Theorem 5 {paper['reason']}" if paper["reason"] else f"{figure(paper['epsilon'])} (Theorem 5)"
+    rows = [("least common ε", repr(result.epsilon), printed), ("its cost", figure(result.cost), "")]
+    yield Table("ε for trajectories and references alike", ["", "exact", "the paper"], rows)
+    if agents := result.agents:
+        each = [(counted(a.name, a.count), repr(a.epsilon), figure(a.cost_of_privacy)) for a in agents]
+        yield Table("ε of least sum", ["agents", "ε", "cost of privacy"], each)
+        total, count = (sum(agent.count * agent.epsilon for agent in agents), sum(agent.count for agent in agents))
+        yield f"These sum to {figure(total)}, against {figure(count * result.epsilon)} with the common ε."
+    yield from result.notes
+
+
+def of_error_calibration(result: "ErrorCalibration") -> Iterator[Block]:
+    paper = result.paper
+    most = "no limit" if result.epsilon_max is None else repr(result.epsilon_max)
+    if paper["reason"]:
+        printed = [f"Theorem 2 {paper['reason']}", ""]
+    else:
+        printed = [f"{figure(paper[end])} (Theorem 2)" for end in ("epsilon_min", "epsilon_max")]
+    rows = [("least ε", repr(result.epsilon_min), printed[0]), ("largest ε", most, printed[1])]
+    yield Table("The common ε that keep the posterior MSE in the band", ["", "exact", "the paper"], rows)
+    yield from result.notes
+
+
+def of_simulation(simulation: "Simulation") -> Iterator[Block]:
+    labels = {
+        "cost": "cost with privacy",
+        "cost_non_private": "cost without privacy",
+        "cost_of_privacy": "cost of privacy",
+        "mse_posterior": "posterior MSE",
+    }
+    values = simulation.to_dict()
+    rows = [(label, figure(values[key]), figure(values[f"{key}_stderr"], 2)) for key, label in labels.items()]
+    title = f"Simulated: {simulation.runs:,} runs of {simulation.ticks:,} ticks, seed {simulation.seed}"
+    yield Table(title, ["", "mean", "standard error"], rows)
+
+
+def of_audit(findings: Sequence["Finding"], trials: int, *, seeded: bool) -> Iterator[Block]:
+    rows = [
+        (
+            f"{f.agent}, {f.what}",
+            f"{f.accuracy:.1%} / {f.accuracy_allowed:.1%}",
+            f"{f.delta_at_least:.2g} / {f.delta:g}",
+            f"{f.noise:.1%}, at most {f.noise_at_most:.1%}",
+            "pass" if f.passed else "FAIL",
+        )
+        for f in findings
+    ]
+    columns = ["mechanism", "guessed right / expected", "δ proven / allowed", "noise, of what is needed", ""]
+    yield Table(f"The best test on {trials:,} releases of each neighbour; bounds at 99.9% confidence", columns, rows)
+    failed = not all(finding.passed for finding in findings)
+    yield (
+        "FAILED: neighbours can be told apart more often than the calibration allows."
+        if failed
+        else ("Passed: nothing here contradicts the guarantee. An audit can refute one, but not prove it.")
+    )
+    if seeded:
+        yield "With --seed, NumPy stood in for OpenDP's sampler, which was therefore not audited."

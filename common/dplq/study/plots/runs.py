@@ -1,0 +1,119 @@
+"""Figures of simulated and recorded runs."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.problem.agent import Agent
+from dplq.study import theorems
+from dplq.study.costs import posterior_mse
+from dplq.study.plots.style import BLUE, ERROR_UNITS, GREEN, GREY, INK, ORANGE, label_time, panels_figure, with_legend
+
+SMOOTHING_TICKS = 30
+
+_MOST_PANELS = 8
+
+
+class Runs(Protocol):
+    """What the figures need of a simulation."""
+
+    @property
+    def scenario(self) -> Scenario: ...
+
+    @property
+    def runs(self) -> int: ...
+
+    def series(self, name: str) -> Array: ...
+
+
+def simulation_figures(simulation: Runs, agent: str | None = None) -> dict[str, Figure]:
+    name = agent or next(simulation.scenario.agents[0].names)
+    return {
+        "cost": cost_figure(simulation),
+        "error": error_figure(simulation),
+        "states": states_figure(simulation, name),
+    }
+
+
+def cost_figure(simulation: Runs) -> Figure:
+    figure, (axes,) = panels_figure(1, f"Time-average cost, mean of {simulation.runs} runs")
+    ticks = simulation.series("tick")
+    for series, label, style in (("cost", "with privacy", "-"), ("cost_non_private", "without privacy", "--")):
+        average = np.cumsum(simulation.series(series)) / (ticks + 1)
+        axes.plot(ticks * simulation.scenario.period, average, style, color=BLUE if style == "-" else INK, label=label)
+    axes.set(xlabel="time (s)", ylabel="average cost so far (cost per tick)")
+    return with_legend(figure)
+
+
+def error_figure(simulation: Runs) -> Figure:
+    figure, (axes,) = panels_figure(1, "Squared error of the cloud's estimate, one run")
+    scenario, errors = simulation.scenario, simulation.series("state") - simulation.series("estimate")
+    axes.plot(simulation.series("tick") * scenario.period, (errors**2).sum(axis=1), color=BLUE, lw=1, label="this run")
+    axes.axhline(posterior_mse(scenario), color=INK, lw=1, label="exact mean")
+    if bounds := theorems.attempt(lambda: theorems.mse_posterior_bounds(scenario), "", {}):
+        axes.axhline(bounds[1], color=ORANGE, ls="--", label="Theorem 1, upper bound")
+        axes.axhline(bounds[0], color=ORANGE, ls=":", label="Theorem 1, lower bound")
+        axes.set_yscale("log" if bounds[1] > 50 * bounds[0] else "linear")
+    axes.set(xlabel="time (s)", ylabel=f"squared error, {ERROR_UNITS}")
+    return with_legend(figure)
+
+
+def states_figure(simulation: Runs, name: str) -> Figure:
+    agent, place, _, _ = simulation.scenario.find(name)
+    seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.n, _MOST_PANELS)
+    true, estimate = (simulation.series(series)[:, place] for series in ("state", "estimate"))
+    figure, panels = panels_figure(shown, f"States of {name}, one run")
+    for state, axes in enumerate(panels):
+        axes.plot(seconds, true[:, state], color=INK, lw=1.2, label="true")
+        axes.plot(seconds, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")
+        axes.axhline(agent.reference[state], color=GREEN, ls="--", label="true reference")
+        label_time(axes, _state_label(agent, state))
+    return with_legend(figure)
+
+
+def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> Figure:
+    """`record` has `tick`, `y`, `u` and `fallback`, and perhaps `x` and `estimate`, a row per tick."""
+    model, seconds, y = agent.model, record["tick"] * period, record["y"]
+    direct = model.outputs_are_states
+    # A panel is a label, the row that makes its value of a state, and the output that shows it.
+    views = [(_state_label(agent, i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
+    views = ([] if direct else [(f"output {i + 1}", row, i) for i, row in enumerate(model.C)]) + views
+    views, inputs = views[:_MOST_PANELS], min(model.m, _MOST_PANELS)
+    figure, panels = panels_figure(len(views) + inputs, f"Recorded run of {agent.name}")
+    for axes, (label, row, output) in zip(panels, views, strict=False):
+        if output is not None:
+            axes.plot(seconds, y[:, output], ".", ms=2, color=GREY, label="released", rasterized=True)
+            smoothed = f"released, averaged over {SMOOTHING_TICKS} ticks"
+            axes.plot(seconds, _moving_average(y[:, output]), color=ORANGE, lw=1.2, label=smoothed, zorder=3)
+        if "estimate" in record:
+            axes.plot(seconds, record["estimate"] @ row, color=BLUE, lw=1, label="the cloud's estimate")
+        if "x" in record:
+            axes.plot(seconds, record["x"] @ row, color=INK, lw=1, label="true")
+        label_time(axes, label)
+    for number, axes in enumerate(panels[len(views) :]):
+        axes.plot(seconds, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
+        label_time(axes, f"input {number + 1} (model's units)")
+    edges = np.flatnonzero(np.diff(record["fallback"], prepend=0, append=0)).reshape(-1, 2)
+    for axes in panels if len(edges) else ():
+        stretches = [(seconds[start], seconds[end - 1] - seconds[start] + period) for start, end in edges]
+        shade = axes.get_xaxis_transform()
+        axes.broken_barh(
+            stretches, (0, 1), transform=shade, color="#f0e442", alpha=0.35, lw=0, label="fallback", zorder=0
+        )
+    return with_legend(figure)
+
+
+def _moving_average(values: Array) -> Array:
+    """Centred, and over the ticks that have a value."""
+    window, known = np.ones(min(SMOOTHING_TICKS, len(values))), np.isfinite(values)
+    counts = np.convolve(known, window, "same")
+    return np.convolve(np.where(known, values, 0), window, "same") / np.where(counts > 0, counts, np.nan)
+
+
+def _state_label(agent: Agent, state: int) -> str:
+    name, unit = agent.model.states[state], agent.model.units[state] or "model's units"
+    return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"

@@ -1,0 +1,38 @@
+"""What all figures share. Text that users wrote is drawn as it is, never as mathematics."""
+
+import math
+
+from matplotlib import pyplot
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#a8a8a8", "#1a1a1a"
+ERROR_UNITS = "(state units)²"
+
+
+def panels_figure(panels: int, title: str, height: float = 2.3) -> tuple[Figure, list[Axes]]:
+    columns = min(panels, 2)
+    rows = math.ceil(panels / columns)
+    figure = pyplot.figure(figsize=(9.6, (height if panels > 1 else 3.4) * rows + 0.8), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
+    for each in axes:
+        each.grid(alpha=0.25)
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def label_time(axes: Axes, label: str) -> None:
+    axes.set_xlabel("time (s)")
+    axes.set_ylabel(label, parse_math=False)
+
+
+def with_legend(figure: Figure) -> Figure:
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    columns = min(len(entries), 4)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+    return figure
