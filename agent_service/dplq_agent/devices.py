@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret, spans
+from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
-from dplq.problem.agent import Agent, Device
+from dplq.problem.agent import Agent, Device, places
 from dplq_agent.plant import Plant, plant_factory
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class Devices:
 
     def __init__(self, agents: Sequence[Agent], period: float) -> None:
         self._each = [_Guard(agent, agent.device, period) for agent in agents if agent.device]
-        self._inputs = spans([agent.count * agent.model.m for agent in agents])
+        self._inputs = places(agents, "m")
 
     async def measure(self) -> Secret | None:
         readings = await asyncio.gather(*(guard.measure() for guard in self._each))

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, as_vector, spans
+from dplq.algebra.arrays import Array, as_vector
 from dplq.errors import InputError
-from dplq.problem.agent import Agent, references
+from dplq.problem.agent import Agent, places, references
 from dplq_agent.release import Mechanism
 
 log = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: s
     noises = [(agent.reference_noise, agent.count) for agent in agents]
     with Mechanism.of(noises, agents, "reference", seed, start=len(state.ledger)) as mechanism:
         noisy = mechanism.release(references(agents))
-    for agent, place in zip(agents, spans([agent.count * agent.model.n for agent in agents]), strict=True):
+    for agent, place in zip(agents, places(agents, "n"), strict=True):
         starts = (agent.flat(values).copy() for values in (agent.initial_estimate, agent.initial_state))
         group = GroupState(references([agent]), noisy[place], *starts)
         if known := state.groups.get(agent.name):

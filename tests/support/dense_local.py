@@ -52,6 +52,21 @@ class DenseLocal(Dense):
         following = A @ x + B @ u + w, A @ z + B @ u, A @ t + B @ (c + self.L0 @ (t - estimate)), A @ estimate + B @ c
         return following, u, released, x - z + t - estimate
 
+    def cost_without_cloud(self):
+        """From the stationary distribution of every site under the LQ law of its own blocks."""
+        A, B, C, n = self.A, self.B, self.C, len(self.A)
+        states, inputs = (
+            np.array([agent.site or agent.name for agent in self.each for _ in range(getattr(agent.model, size))])
+            for size in "nm"
+        )
+        L, N = tracking_law(A, B, self.Q * (states[:, None] == states), self.R * (inputs[:, None] == inputs))
+        prior = solve_discrete_are(A.T, C.T, self.W, self.sensors)
+        moving = solve_discrete_lyapunov(A + B @ L, self.F0 @ C @ prior)
+        x = np.linalg.solve(np.eye(n) - A - B @ L, B @ N @ self.reference)
+        e, u = x - self.reference, L @ x + N @ self.reference
+        spread = moving + prior - self.F0 @ C @ prior
+        return np.trace(self.Q @ spread) + np.trace(L.T @ self.R @ L @ moving) + e @ self.Q @ e + u @ self.R @ u
+
     def cost_and_error(self):
         """Averages over the stationary distribution of `tick`, with no use of the cost formulas."""
         n, q = self.C.T.shape

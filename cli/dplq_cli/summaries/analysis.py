@@ -19,11 +19,10 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         return f"{' to '.join(map(figure, value)) if isinstance(value, tuple) else figure(value)} (Theorem {number})"
 
     yield privacy_table(scenario)
+    yield _comparison(analysis)
     exact = [
         ("prior MSE", analysis.mse_prior, theorem(1, "mse_prior_bounds")),
         ("posterior MSE", analysis.mse_posterior, theorem(1, "mse_posterior_bounds")),
-        ("cost without privacy", cost.non_private, ""),
-        ("cost with privacy", cost.private, ""),
         ("cost of privacy ΔJ", cost.of_privacy, theorem(3, "cost_of_privacy")),
         ("… from outputs", cost.from_outputs, ""),
         ("… from references", cost.from_references, ""),
@@ -53,6 +52,18 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         "Slow trends and averages are visible to the cloud."
     )
     yield from analysis.notes
+
+
+def _comparison(analysis: "Analysis") -> Table:
+    cost, kinds = analysis.cost, {agent.feedback for agent in analysis.agents}
+    above = {"no privacy": 0.0, f"this scenario ({' and '.join(sorted(kinds))} feedback)": cost.of_privacy}
+    above |= {f"with feedback: {kind}": value for kind, value in analysis.cost_by_feedback.items() if {kind} != kinds}
+    above["no cloud"] = cost.without_cloud - cost.non_private
+    rows = [
+        (label, figure(cost.non_private + value), figure(value if value > 1e-12 * cost.non_private else 0))
+        for label, value in above.items()
+    ]
+    return Table("Who closes the loop", ["", "cost per tick", "above no privacy"], rows)
 
 
 def privacy_table(scenario: "Scenario") -> Table:

@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, spans
+from dplq.algebra.arrays import Array
 from dplq.algebra.riccati import NoSolutionError
 from dplq.control.controller import explained
 from dplq.control.kalman import SteadyState, posterior_rate, steady_state, twin_steady_state
 from dplq.control.own import OwnLoop, empty_loop, own_law, own_loop
 from dplq.control.regulator import Regulator
 from dplq.errors import InputError
-from dplq.problem.agent import Agent
+from dplq.problem.agent import Agent, places
 from dplq.problem.privacy import Noise
 from dplq.problem.scenario import Problem
 
@@ -83,10 +83,7 @@ class Unit:
 def units(problem: Problem) -> list[Unit]:
     found: list[Unit] = []
     agents = problem.agents
-    places = zip(
-        spans([a.count * a.model.n for a in agents]), spans([a.count * a.model.m for a in agents]), strict=True
-    )
-    for entry, (agent, (states, inputs)) in enumerate(zip(agents, places, strict=True)):
+    for entry, (agent, states, inputs) in enumerate(zip(agents, places(agents, "n"), places(agents, "m"), strict=True)):
         Q, R = problem.Q.own_blocks(states, agent.model.n), problem.R.own_blocks(inputs, agent.model.m)
         if len(Q) == len(R) == 1:
             found.append(Unit(len(found), entry, agent, Q[0], R[0]))

@@ -11,12 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import Array, Released, Secret, Values, as_array, as_count, as_number, as_vector, describe
+from dplq.algebra.arrays import (
+    Array,
+    Released,
+    Secret,
+    Values,
+    as_array,
+    as_count,
+    as_number,
+    as_vector,
+    describe,
+    spans,
+)
 from dplq.errors import InputError, under
 from dplq.problem.model import Model
 from dplq.problem.privacy import Privacy, calibrate_noise
 
 Feedback = Literal["cloud", "local"]
+FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
 
 
 class Disturbance:
@@ -145,6 +157,11 @@ class Agent:
         return f"<Agent {self.name}: {self.count} × {self.model.name}>"
 
 
+def places(agents: Sequence[Agent], size: str) -> list[slice]:
+    """Where each entry lies among everyone's states ("n"), outputs ("q") or inputs ("m")."""
+    return spans([agent.count * getattr(agent.model, size) for agent in agents])
+
+
 def initial_estimates(agents: Sequence[Agent]) -> Released:
     return Released(np.concatenate([agent.flat(agent.initial_estimate) for agent in agents]))
 
@@ -176,7 +193,7 @@ class InputLimits:
 
 
 def _checked_feedback(feedback: Feedback) -> Feedback:
-    if feedback not in ("cloud", "local"):
+    if feedback not in FEEDBACKS:
         raise InputError(f"must be cloud or local, not {feedback!r}.", "feedback")
     return feedback
 

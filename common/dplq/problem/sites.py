@@ -1,12 +1,13 @@
 """How a scenario's agents are shared out among processes."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from dplq import limits
-from dplq.algebra.arrays import Index, joined, spans
+from dplq.algebra.arrays import Index, joined
 from dplq.errors import InputError
-from dplq.problem.agent import Agent
+from dplq.problem.agent import Agent, places
 from dplq.problem.scenario import Problem
 
 P = TypeVar("P", bound=Problem)
@@ -44,17 +45,23 @@ def sites(scenario: Problem) -> list[Site]:
             f"make {total:,} sites, past the limit of {limits.SITES:,}. Give agents of one owner the same `site`.",
             "agents",
         )
-    parts = groups(scenario)
-    members: dict[str, list[int]] = {}
+    return [_checked(site) for site in _gathered(groups(scenario), lambda group: (group.site or group.name).casefold())]
+
+
+def shared_sites(scenario: Problem) -> list[Site]:
+    """Only those that a `site` names. Every other agent is alone, and there may be any number of those."""
+    return [site for site in _gathered(scenario.agents, lambda agent: agent.site) if site.agents[0].site]
+
+
+def _gathered(parts: Sequence[Agent], key: Callable[[Agent], str | None]) -> Iterator[Site]:
+    members: dict[str | None, list[int]] = {}
     for number, group in enumerate(parts):
-        members.setdefault((group.site or group.name).casefold(), []).append(number)
-    layouts = [spans([getattr(group.model, size) * group.count for group in parts]) for size in "nqm"]
-    found = []
+        members.setdefault(key(group), []).append(number)
+    layouts = [places(parts, size) for size in "nqm"]
     for numbers in members.values():
         agents = tuple(parts[number] for number in numbers)
-        places = (joined([layout[number] for number in numbers]) for layout in layouts)
-        found.append(_checked(Site(agents[0].site or agents[0].name, agents, *places)))
-    return found
+        own = (joined([layout[number] for number in numbers]) for layout in layouts)
+        yield Site(agents[0].site or agents[0].name, agents, *own)
 
 
 def _checked(site: Site) -> Site:

@@ -5,22 +5,26 @@ from typing import Any
 
 from dplq.control.design import Scenario
 from dplq.control.units import Unit
-from dplq.problem.agent import Agent
+from dplq.problem.agent import FEEDBACKS, Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
-from dplq.study.costs import Prices, left_out, posterior_mse
+from dplq.study.costs import Prices, left_out, posterior_mse, without_cloud
 from dplq.study.theorems import Bounds
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Long-run average costs. `of_privacy` = `private` − `non_private` = the last two together."""
+    """Long-run average costs. `of_privacy` = `private` − `non_private` = `from_outputs` + `from_references`.
+
+    `without_cloud` is the whole cost if each site controlled itself from its true values, and released nothing.
+    """
 
     private: float
     non_private: float
     of_privacy: float
     from_outputs: float
     from_references: float
+    without_cloud: float
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class PaperAnalysis:
 
 @dataclass(frozen=True)
 class Analysis:
-    """`cost_by_calibration` is the cost of privacy if every agent used that calibration."""
+    """`cost_by_calibration` and `cost_by_feedback` are the cost of privacy if every agent made that choice."""
 
     mse_prior: float
     mse_posterior: float
@@ -71,6 +75,7 @@ class Analysis:
     paper: PaperAnalysis
     agents: list[AgentAnalysis]
     notes: list[str]
+    cost_by_feedback: dict[str, float]
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -88,16 +93,21 @@ def analyze(scenario: Scenario) -> Analysis:
         "analytic": scenario.with_privacy(lambda privacy: replace(privacy, calibration="analytic")),
         "kappa": scenario.with_privacy(lambda privacy: replace(privacy, calibration="kappa")),
     }
+    cost = Cost(
+        prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references, without_cloud(scenario)
+    )
+    by_feedback = {str(kind): prices.of_all_privacy(scenario.with_feedback(kind)) for kind in FEEDBACKS}
     return Analysis(
         mse_prior=sum(agent.mse_prior for agent in agents),
         mse_posterior=posterior_mse(scenario),
         spectral_radius=scenario.controller.spectral_radius,
-        cost=Cost(prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references),
+        cost=cost,
         d_cost_d_epsilon=rate,
         cost_by_calibration={name: prices.of_all_privacy(s) for name, s in alternatives.items()},
         paper=paper,
         agents=agents,
-        notes=left_out(scenario) + _misses(scenario, prices, paper.cost_rate_bounds, rate),
+        notes=_harm(cost, by_feedback) + left_out(scenario) + _misses(scenario, prices, paper.cost_rate_bounds, rate),
+        cost_by_feedback=by_feedback,
     )
 
 
@@ -120,6 +130,22 @@ def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> Age
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
     )
+
+
+def _harm(cost: Cost, by_feedback: dict[str, float]) -> list[str]:
+    """A note if the sites would be better off without the cloud."""
+    worth = max(cost.without_cloud - cost.non_private, 0)
+    if cost.of_privacy <= worth + 1e-12 * cost.non_private:
+        return []
+    local, mend = by_feedback["local"], "Raise ε, lower the adjacency, or let the sites run alone."
+    if local <= worth + 1e-12 * cost.non_private:
+        mend = f"Set `feedback: local`, and privacy costs {local:,.6g}."
+    elif local < cost.of_privacy:
+        mend = f"With `feedback: local` privacy costs {local:,.6g}; to get below that, raise ε or lower the adjacency."
+    return [
+        f"The cloud does more harm than good: privacy costs {cost.of_privacy:,.6g} a tick, and doing without "
+        f"the cloud only {worth:,.6g}. {mend}"
+    ]
 
 
 def _paper(scenario: Scenario, prices: Prices) -> PaperAnalysis:

@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.algebra.blocks import block_diagonal
+from dplq.algebra.blocks import BlockDiagonal, block_diagonal
 from dplq.control.design import Scenario
 from dplq.control.kalman import steady_state_without_privacy
 from dplq.control.regulator import Regulator
 from dplq.control.units import Unit
 from dplq.problem.agent import references
+from dplq.problem.sites import shared_sites
 
 
 class Prices:
@@ -78,11 +79,28 @@ class Prices:
         return self._scenario.controller.beside([u.own_law for u in self._scenario.units], price).entry_blocks()
 
 
+def without_cloud(scenario: Scenario) -> float:
+    """The whole cost when each site runs the LQ law of its own blocks, on its true outputs and references.
+
+    Sites then move independently, so the cost between them comes from their steady states alone.
+    """
+    agents = [unit.agent for unit in scenario.units]
+    x = BlockDiagonal((unit.own_law.G, unit.count) for unit in scenario.units)(references(agents))
+    u = BlockDiagonal((unit.own_law.U, unit.count) for unit in scenario.units)(references(agents))
+    alone = (unit for unit in scenario.units if not unit.agent.site)
+    cost = sum(unit.count * _of_noise(unit, unit.own_law.K, unit.own_law.Psi) for unit in alone)
+    for site in shared_sites(scenario):
+        part = site.part_of(scenario)
+        x[site.states], u[site.inputs] = steady_point(part)
+        cost += noise_cost(part)
+    return cost + steady_cost(scenario, x, u)
+
+
 def noise_cost(scenario: Scenario) -> float:
-    """tr(KW) + tr(ΨΣ̄₀): what process and sensor noise cost under the best control there is."""
+    """What process and sensor noise cost under the best control there is."""
     K = scenario.controller.matrix(lambda part: part.K).entry_blocks()
     Psi = scenario.controller.matrix(lambda part: part.Psi).entry_blocks()
-    return sum(trace(K[u.number], u.model.W) + trace(Psi[u.number], _floor(u)) for u in scenario.units)
+    return sum(_of_noise(unit, K[unit.number], Psi[unit.number]) for unit in scenario.units)
 
 
 def steady_point(scenario: Scenario) -> tuple[Array, Array]:
@@ -98,6 +116,11 @@ def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
 
 def posterior_mse(scenario: Scenario) -> float:
     return sum(unit.mse_posterior for unit in scenario.units)
+
+
+def _of_noise(unit: Unit, K: Array, Psi: Array) -> float:
+    """tr(KW) + tr(ΨΣ̄₀)"""
+    return trace(K, unit.model.W) + trace(Psi, _floor(unit))
 
 
 def _floor(unit: Unit) -> Array:

@@ -33,6 +33,6 @@ def with_legend(figure: Figure) -> Figure:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    columns = min(len(entries), 4)
+    columns = len(entries) if len(entries) <= 5 and sum(map(len, entries)) < 90 else 3
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure
