@@ -8,6 +8,8 @@ from dplq_cli.summaries.blocks import Block, Table, counted, figure
 if TYPE_CHECKING:
     from dplq import Analysis, Scenario
 
+_MOST_LISTED = 6
+
 
 def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
     cost, paper = analysis.cost, analysis.paper
@@ -39,19 +41,40 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         if any(agent.calibration != name for agent in analysis.agents):
             change = f" ({alternative / cost.of_privacy - 1:+.1%})" if cost.of_privacy else ""
             yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
-    weakest = max(analysis.agents, key=lambda agent: agent.best_accuracy)
-    yield (
-        "What the guarantee means: take two trajectories whose differences, squared and summed over all time, "
-        "come to one adjacency squared. An observer who knows that one of the two is true, and sees all that is "
-        f"released, picks the right one at best {weakest.best_accuracy:.1%} of the time; a coin gets 50%."
-        + (f" That is for {weakest.name}, and no agent fares worse." if len(analysis.agents) > 1 else "")
-    )
-    yield (
-        "A steady offset is covered only for a while: one of the full adjacency for 1 tick, a tenth of it for "
-        f"100 ticks ({100 * scenario.period:g} s), a hundredth for 10,000 ticks ({10_000 * scenario.period:g} s). "
-        "Slow trends and averages are visible to the cloud."
-    )
+    yield from _hidden(scenario, analysis)
     yield from analysis.notes
+
+
+def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
+    rows, reasons = [], dict[str, list[str]]()
+    for agent, found in zip(scenario.agents, analysis.agents, strict=True):
+        model, sizes = agent.model, found.hidden
+        states = [f"state {name}" if name.isdigit() else name for name in model.states]
+        pushes = [
+            f"{name} {_size(size, unit)}" for name, size, unit in zip(states, sizes.push, model.units, strict=True)
+        ]
+        push = _listed(pushes) if set(sizes.push) != {0} else "none"
+        pulse, step = (_listed([_size(size) for size in kind]) for kind in (sizes.pulse, sizes.step))
+        rows.append((counted(agent.name, agent.count), push, pulse, step, f"{found.best_accuracy:.1%}"))
+        for reason in found.not_hidden:
+            reasons.setdefault(reason, []).append(agent.name)
+    columns = ["agents", "a push to a state", "a one-tick disturbance", "a lasting one", "best guess"]
+    yield Table("The largest events that the guarantee hides", columns, rows)
+    yield (
+        "An observer who sees every release, and must say whether one such event happened, is right at best as "
+        "often as the last column says. A coin gets 50%."
+    )
+    for reason, names in list(reasons.items())[:_MOST_LISTED]:
+        yield f"{_listed(names)}: {reason}"
+
+
+def _size(size: float | None, unit: str = "") -> str:
+    return "any" if size is None else f"{figure(size, 3)} {unit}".strip() if size else "none"
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + more or "–"
 
 
 def _comparison(analysis: "Analysis") -> Table:

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.algebra.systems import System
 from dplq.control.kalman import SteadyState, steady_state_without_privacy
 from dplq.control.regulator import Regulator
 from dplq.problem.model import Model
@@ -33,6 +34,16 @@ class OwnLoop:
     twin_A: Array
     twin_B: Array
     settling_ticks: int
+
+    @property
+    def response(self) -> System:
+        """How the secret part of the releases moves. The state is the filter's prior error, and then the twin's prior.
+
+        Two worlds in which the cloud has seen the same get the same inputs from it, so it plays no part.
+        """
+        A, C, F, n = self.sensed.A, self.sensed.C, self.filter.F, len(self.twin_A)
+        step = np.block([[A - A @ F @ C, np.zeros((len(A), n))], [self.twin_A @ F[:n] @ C, self.twin_A]])
+        return System(step, np.hstack([C, C[:, :n]]))
 
 
 def own_law(model: Model, Q: Array, R: Array) -> Regulator:

@@ -54,6 +54,7 @@ class Model:
         self.n: int = n
         self.m: int = self.B.shape[1]
         self.q: int = self.C.shape[0]
+        self.disturbances = self.E.shape[1] if self.E.any() else 0
         if continuous:
             if self.period is None:
                 raise InputError("is needed to discretise a continuous model.", "period")

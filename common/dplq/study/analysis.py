@@ -9,6 +9,7 @@ from dplq.problem.agent import FEEDBACKS, Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse, without_cloud
+from dplq.study.guarantees import Hidden, cautions, hidden, not_hidden
 from dplq.study.theorems import Bounds
 
 
@@ -31,7 +32,8 @@ class Cost:
 class AgentAnalysis:
     """One entry. Noise is a standard deviation per value; errors and costs are sums over its agents.
 
-    `best_accuracy` is how often the best test tells two equally likely neighbouring trajectories apart.
+    `best_accuracy` is how often the best test tells two equally likely neighbours apart, such as an event of
+    a size in `hidden` and no event. Where such a size is 0, `not_hidden` says why.
     """
 
     name: str
@@ -49,6 +51,8 @@ class AgentAnalysis:
     cost_of_privacy: float
     share: float
     best_accuracy: float
+    hidden: Hidden
+    not_hidden: list[str]
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,12 @@ def analyze(scenario: Scenario) -> Analysis:
         cost_by_calibration={name: prices.of_all_privacy(s) for name, s in alternatives.items()},
         paper=paper,
         agents=agents,
-        notes=_harm(cost, by_feedback) + left_out(scenario) + _misses(scenario, prices, paper.cost_rate_bounds, rate),
+        notes=[
+            *_harm(cost, by_feedback),
+            *cautions(scenario.agents),
+            *left_out(scenario),
+            *_misses(scenario, prices, paper.cost_rate_bounds, rate),
+        ],
         cost_by_feedback=by_feedback,
     )
 
@@ -129,6 +138,8 @@ def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> Age
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
+        hidden=(sizes := hidden(units)),
+        not_hidden=not_hidden(agent, sizes),
     )
 
 

@@ -1,0 +1,73 @@
+"""What an agent's guarantee covers, as events at its plant.
+
+An event is covered if all that it does to the values before noise, for all time and divided by the noise's
+shape, has an ℓ2 norm of at most 1 (Smith and Thakurta, "Fully Adaptive Composition for Gaussian Differential
+Privacy"). Under Algorithm 1 that is the plant's open-loop response. With local feedback it is the twin's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.algebra.systems import System
+from dplq.control.units import Unit
+from dplq.problem.agent import Agent
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """The largest covered size of each event, in the model's units. None is any size: it never shows in an output.
+
+    A `push` changes one state once. A `pulse` is one disturbance for one tick, and a `step` one for good.
+    """
+
+    push: list[float | None]
+    pulse: list[float | None]
+    step: list[float | None]
+
+
+def hidden(units: Sequence[Unit]) -> Hidden:
+    """What holds for every agent of one entry."""
+    sizes = (np.min(kind, axis=0).tolist() for kind in zip(*map(covered_sizes, units), strict=True))
+    return Hidden(*([None if size == np.inf else size for size in kind] for kind in sizes))
+
+
+def covered_sizes(unit: Unit) -> tuple[Array, Array, Array]:
+    """Of pushes, pulses and steps."""
+    model = unit.model
+    A, C = unit.loop.response if unit.agent.local else (model.A, model.C)
+    whitened = System(A, np.linalg.solve(unit.noise.factor / unit.agent.output_noise.multiplier, C))
+    pushes = np.eye(len(A), model.n)
+    pulses = pushes @ model.E[:, : model.disturbances]
+    with np.errstate(divide="ignore"):
+        return 1 / whitened.free_norms(pushes), 1 / whitened.free_norms(pulses), np.zeros(model.disturbances)
+
+
+def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
+    """Why some of the sizes are 0."""
+    states = [state for state, size in zip(agent.model.states, sizes.push, strict=True) if size == 0]
+    events = [f"a push to {'any state' if len(states) == agent.model.n else ', '.join(states)}"] if states else []
+    if 0 in sizes.pulse:
+        events.append("a pulse of a disturbance")
+    reasons = []
+    if events:
+        reasons.append(
+            f"The guarantee covers {' or '.join(events)} at no size: that moves an integrator or an unstable mode, "
+            "and so shows in the releases for ever. With `feedback: local` it fades, and is covered."
+        )
+    if 0 in sizes.step:
+        reasons.append("The guarantee covers a lasting disturbance at no size: it shows in every later release.")
+    return reasons
+
+
+def cautions(agents: Sequence[Agent]) -> list[str]:
+    """Where a scenario protects less than its ε and δ suggest."""
+    shared = [agent for agent in agents if agent.count > 1 and agent.reference.ndim == 1 and agent.reference.any()]
+    return [
+        f"The {agent.count:,} agents of {agent.name} share one reference, and each noises it anew. The cloud can "
+        f"average the copies, which makes their noise {agent.count**0.5:,.3g} times smaller. If that reference "
+        "is one secret, multiply its adjacency by as much."
+        for agent in shared[:3]
+    ]

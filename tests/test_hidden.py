@@ -1,0 +1,69 @@
+"""The events that a guarantee covers, against what the site's own code gives up for release."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import dplq
+from dplq.control.twin import SiteLaw
+from support.scenarios import PRIVACY, REFERENCE, document, local, random_scenario, written
+from support.worlds import distance, secret_parts
+
+EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
+
+
+@pytest.mark.parametrize("case", [case for case in EXPECTED if not case.startswith("homes")])
+def test_analyze_gives_the_expected_pushes(case, cli, tmp_path):
+    content = document(case.partition(".")[0])
+    found = json.loads(cli("analyze", written(tmp_path, local(content) if "local" in case else content), "--json"))
+    for agent in found["agents"]:
+        assert agent["hidden"]["push"] == pytest.approx(EXPECTED[case]["hidden_push"][agent["name"]], rel=1e-4)
+        assert any("integrator" in reason for reason in agent["not_hidden"]) == (0 in agent["hidden"]["push"])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_push_of_the_hidden_size_moves_the_values_before_noise_by_the_allowed_distance(seed):
+    scenario = random_scenario(seed, mixed=True).one_by_one()
+    for unit, found in zip(scenario.units, dplq.analyze(scenario).agents, strict=True):
+        for push, size in zip(np.eye(unit.model.n), found.hidden.push, strict=True):
+            if size:
+                assert distance(unit, [size * push], ticks=600) == pytest.approx(1, rel=1e-5)
+            else:
+                assert distance(unit, [push], ticks=600) > 1.5 * distance(unit, [push], ticks=200)
+
+
+def test_a_pulse_is_hidden_with_local_feedback_and_a_step_is_not(cli):
+    scenario = dplq.load("load-step").with_feedback("local")
+    hidden, unit = dplq.analyze(scenario).agents[0].hidden, scenario.units[0]
+    assert distance(unit, [unit.model.E @ hidden.pulse], ticks=600) == pytest.approx(1, rel=1e-5)
+    assert hidden.step == [0]
+    text = " ".join(cli("analyze", "load-step").split())
+    assert "a push to any state or a pulse of a disturbance at no size: that moves an integrator" in text
+    assert "a lasting disturbance at no size" in text
+
+
+def test_only_the_states_that_reach_an_integrator_go_uncovered_and_one_that_never_shows_is_always_covered():
+    model = dplq.Model([1, 0.5, 0.5], 1, C=[[1, 0, 0], [0, 1, 0]], W=1)
+    (agent,) = dplq.analyze(dplq.Scenario([dplq.Agent("a", model, PRIVACY)], Q=1, R=1)).agents
+    assert agent.hidden.push == [0, pytest.approx(0.75**0.5), None]
+    assert (agent.hidden.pulse, agent.hidden.step) == ([], [])
+
+
+def test_the_best_observer_of_a_hidden_push_does_no_better_than_analyze_says():
+    """It is told the process noise, and closes the loop itself, with a law that reacts to what it sees."""
+    scenario, runs = dplq.load("platoon").with_feedback("local"), 20_000
+    unit, found, rng = scenario.units[0], dplq.analyze(scenario).agents[0], np.random.default_rng(0)
+    model, push, pushed = unit.model, np.array([0, found.hidden.push[1]]), rng.random(runs) < 0.5
+    signal = np.linalg.solve(unit.noise.factor, secret_parts(unit, [push], ticks=100).T).T
+    law, x, score = SiteLaw([unit], *np.zeros((3, 2))), np.zeros((runs, 2)), np.zeros(runs)
+    law.sense(x)
+    for expected in signal:
+        seen = law.completed(np.zeros(2))
+        x = x @ model.A.T + law.act(-seen[..., :1] - score[:, None], np.zeros(2)) @ model.B.T + pushed[:, None] * push
+        push = 0 * push
+        noisy = law.completed(law.sense(x) + rng.normal(size=(runs, 2)) @ unit.noise.factor.T)
+        score += np.linalg.solve(unit.noise.factor, (noisy - law.completed(np.zeros(2))).T).T @ expected
+    right = int(((score > (signal**2).sum() / 2) == pushed).sum())
+    assert stats.binomtest(right, runs, found.best_accuracy).pvalue > 1e-3
