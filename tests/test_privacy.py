@@ -117,6 +117,15 @@ def test_audit_fails_release_code_that_draws_half_the_noise(name, monkeypatch):
         assert finding.delta_at_least > finding.delta
 
 
+def test_audit_follows_a_push_through_the_sites_own_law(monkeypatch):
+    scenario = dplq.load(REFERENCE / "mixed.yaml").with_feedback("local")
+    findings = audit(scenario, 10_000, seed=1)
+    assert all(finding.passed for finding in findings)
+    assert [f.noise for f in findings if f.what == "push"] == pytest.approx([1, 1], abs=0.02)
+    monkeypatch.setattr("dplq.control.twin.SiteLaw.sense", lambda law, y: y)  # the plant, and not its twin
+    assert not next(finding for finding in audit(scenario, 10_000, seed=1) if finding.what == "push").passed
+
+
 def test_audit_command_exits_with_1_on_failure(cli):
     assert "FAIL" in cli("audit", "starter", "--seed", 1, "--noise-factor", 0.5)
     assert cli.status == 1

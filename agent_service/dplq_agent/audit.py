@@ -1,21 +1,20 @@
 """An empirical check of the release code: can two neighbours be told apart more often than (ε, δ) allows?
 
-The neighbours differ by a whole adjacency, at one tick, in the direction that the noise hides worst. For
-Gaussian noise the likelihood ratio is monotone in one projection of the release, so a threshold on that
+For Gaussian noise the likelihood ratio is monotone in one projection of the release, so a threshold on that
 projection is the best test there is (Neyman and Pearson).
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 from scipy import stats
 
-from dplq.algebra.arrays import Array, Secret, as_vector
+from dplq.algebra.arrays import Secret
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
-from dplq.problem.privacy import Budget, best_accuracy
+from dplq.problem.privacy import best_accuracy, noise_multiplier
+from dplq_agent.neighbours import Pair, pairs
 from dplq_agent.release import Mechanism, require_releasable
 
 CONFIDENCE = 0.999
@@ -46,38 +45,26 @@ class Finding:
 def audit(scenario: Scenario, trials: int, *, seed: int | None = None, noise_factor: float = 1) -> list[Finding]:
     """One finding for each distinct mechanism. `noise_factor` weakens them, to show the audit's power."""
     require_releasable(scenario)
-    cases: dict[object, tuple[Agent, Literal["output", "reference"]]] = {}
-    for agent in scenario.agents:
-        for what in ("output", "reference"):
-            budget, C = _protected(agent, what)
-            key = (what, budget.epsilon, budget.delta, repr(budget.adjacency), agent.privacy.calibration, C.tobytes())
-            cases.setdefault(key, (agent, what))
-    risk = (1 - CONFIDENCE) / (3 * len(cases))  # three bounds for each
-    return [_audit(agent, what, trials, risk, seed, noise_factor) for agent, what in cases.values()]
+    tried = pairs(scenario)
+    risk = (1 - CONFIDENCE) / (3 * len(tried))  # three bounds for each
+    return [_audit(pair, trials, risk, seed, noise_factor) for pair in tried]
 
 
-def _protected(agent: Agent, what: str) -> tuple[Budget, Array]:
-    if what == "output":
-        return agent.privacy.trajectory, agent.model.C
-    return agent.privacy.reference, np.eye(agent.model.n)
-
-
-def _audit(
-    agent: Agent, what: Literal["output", "reference"], trials: int, risk: float, seed: int | None, factor: float
-) -> Finding:
-    budget, C = _protected(agent, what)
-    noise = agent.output_noise if what == "output" else agent.reference_noise
-    whiten, D = np.linalg.inv(noise.factor), np.diag(as_vector(budget.adjacency, "adjacency", C.shape[1]))
-    left, gaps, right = np.linalg.svd(whiten @ C @ D)
-    gap, direction = gaps[0], whiten.T @ left[:, 0]
-    base = C @ D @ np.sqrt(np.arange(2, 2 + len(D)))  # a state that does not lie on the grid
-    neighbours = np.array([base, base + C @ D @ right[0]])
+def _audit(pair: Pair, trials: int, risk: float, seed: int | None, factor: float) -> Finding:
+    agent, budget, noise = pair.agent, pair.budget, pair.noise
+    multiplier = noise_multiplier(budget.epsilon, budget.delta, agent.privacy.calibration)
+    whiten = np.linalg.inv(noise.factor)
+    gap = np.linalg.norm(whiten @ pair.difference)
+    direction = whiten.T @ whiten @ pair.difference / gap
+    base = noise.factor @ np.sqrt(np.arange(2, 2 + len(whiten))) / 3  # a value that does not lie on the grid
+    neighbours = np.array([base, base + pair.difference])
 
     # Trials are agents of one site, released tick after tick: half of them hold each neighbour.
-    rows = _TRIALS_PER_TICK if what == "output" else _PILOT + trials
-    site = Agent("audit", agent.model, agent.privacy, count=2 * rows)
+    once = pair.what == "reference"
+    rows = _PILOT + trials if once else _TRIALS_PER_TICK
+    site = Agent("audit", agent.model, agent.privacy, count=2 * rows, feedback=agent.feedback)
     drawn = replace(noise, multiplier=noise.multiplier * factor)
-    with Mechanism.of([(drawn, site.count)], [site], what, seed) as mechanism:
+    with Mechanism.of([(drawn, site.count)], [site], "reference" if once else "output", seed) as mechanism:
         true = Secret(neighbours.repeat(rows, axis=0).ravel())
         ticks = [mechanism.release(true).reshape(2, rows, -1) for _ in range(math.ceil((_PILOT + trials) / rows))]
     projected = (np.concatenate(ticks, axis=1) - base) @ direction
@@ -89,17 +76,17 @@ def _audit(
     odds = math.exp(min(budget.epsilon, 700))
     at_least = _rate_bounds(hits, trials, risk)[0] - odds * _rate_bounds(alarms, trials, risk)[1]
     squares = trials * (absent.var() + present.var())
-    needed = noise.multiplier * float(gap)
+    needed = multiplier * float(gap)
     noise_at_most = math.sqrt(squares / stats.chi2.ppf(risk, 2 * trials - 2)) / needed
     return Finding(
         agent=agent.name,
-        what="trajectory" if what == "output" else what,
+        what=pair.what,
         epsilon=budget.epsilon,
         delta=budget.delta,
         delta_observed=(hits - odds * alarms) / trials,
         delta_at_least=max(at_least, 0),
         accuracy=float((present > gap / 2).mean() + (absent <= gap / 2).mean()) / 2,
-        accuracy_allowed=best_accuracy(noise.multiplier),
+        accuracy_allowed=best_accuracy(multiplier),
         noise=math.sqrt(squares / (2 * trials - 2)) / needed,
         noise_at_most=noise_at_most,
         passed=bool(at_least <= budget.delta and noise_at_most >= 1),

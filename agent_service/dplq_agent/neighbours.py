@@ -1,0 +1,80 @@
+"""The pairs of neighbours that an audit tries: those that each guarantee covers, and that its noise hides worst."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Released, Secret, as_vector
+from dplq.control.design import Scenario
+from dplq.control.twin import SiteLaw
+from dplq.control.units import Unit
+from dplq.problem.agent import Agent
+from dplq.problem.privacy import Budget, Noise
+from dplq.study.guarantees import covered_sizes
+
+_MOST_TICKS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two neighbours, whose values before noise are `difference` apart.
+
+    A difference over many ticks is gathered into one tick, at the same distance. The noise is independent
+    from tick to tick, so that changes nothing for the best test, and takes far fewer samples.
+    """
+
+    agent: Agent
+    what: str
+    budget: Budget
+    noise: Noise
+    difference: Array
+
+
+def pairs(scenario: Scenario) -> list[Pair]:
+    """One for each distinct mechanism and guarantee."""
+    distinct: dict[object, Pair] = {}
+    for pair in (pair for unit in scenario.units for pair in _pairs(unit)):
+        budget = pair.budget.epsilon, pair.budget.delta
+        distinct.setdefault((pair.what, budget, pair.noise.factor.tobytes(), pair.difference.tobytes()), pair)
+    return list(distinct.values())
+
+
+def _pairs(unit: Unit) -> Iterator[Pair]:
+    agent, privacy, n = unit.agent, unit.agent.privacy, unit.model.n
+
+    def at_once(what: str, budget: Budget, noise: Noise, C: Array) -> Pair:
+        return Pair(agent, what, budget, noise, _worst(noise, C * as_vector(budget.adjacency, "adjacency", n)))
+
+    yield at_once("trajectory", privacy.trajectory, unit.noise, unit.model.C)
+    yield at_once("reference", privacy.reference, agent.reference_noise, np.eye(n))
+    if agent.local:
+        pushes = np.diag(np.nan_to_num(covered_sizes(unit)[0], posinf=0))
+        whitened = _response(unit, pushes, np.zeros(n)) @ np.linalg.inv(unit.noise.factor).T
+        furthest = whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()]
+        direction = np.linalg.svd(furthest, full_matrices=False)[2][0]
+        yield Pair(
+            agent, "push", privacy.trajectory, unit.noise, unit.noise.factor @ direction * np.linalg.norm(furthest)
+        )
+
+
+def _worst(noise: Noise, reach: Array) -> Array:
+    """Of the differences `reach` @ v with |v| = 1, the one that stands out most from the noise."""
+    return np.asarray(reach @ np.linalg.svd(np.linalg.solve(noise.factor, reach))[2][0])
+
+
+def _response(unit: Unit, x: Array, drive: Array) -> Array:
+    """What the site's own code gives up for release, by tick, from each row of `x` and of a lasting `drive`."""
+    model = copy.copy(unit.model)  # without limits, which change no release but could let the plant run away
+    model.input_min, model.input_max = np.full(model.m, -np.inf), np.full(model.m, np.inf)
+    settled = unit.with_agent(Agent("audit", model, unit.agent.privacy, feedback="local"))
+    settled.loop = replace(settled.loop, settling_ticks=0)
+    zero, no_input = Released(np.zeros(model.n)), Released(np.zeros(model.m))
+    law, parts = SiteLaw([settled], Secret(np.zeros(settled.loop.sensed.n)), zero, zero), []
+    slowest = float(np.abs(np.linalg.eigvals(settled.loop.response.A)).max())
+    for _ in range(min(2 * len(settled.loop.response.A) + math.ceil(-14 / math.log(slowest or 1e-9)), _MOST_TICKS)):
+        parts.append(law.sense(Secret(x @ model.C.T)))
+        x = x @ model.A.T + law.act(no_input, zero) @ model.B.T + drive
+    return np.array(parts)
