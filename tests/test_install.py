@@ -1,12 +1,20 @@
 """The package as users get it. These fetch its dependencies, so `make test` leaves them out."""
 
 import json
+import shutil
 import subprocess
 import sys
+import uuid
 
+import numpy as np
 import pytest
 
-from support.scenarios import ROOT
+import dplq
+from support.dense import Dense
+from support.processes import columns
+from support.scenarios import ROOT, local, tanks, written
+
+FIRST_RELEASE = "e92da66"
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
@@ -25,3 +33,61 @@ def test_an_installed_package_runs_from_another_folder(tmp_path, source):
     run("clean/bin/dplq", "report", "starter")
     assert (tmp_path / "report.html").exists()
     assert len(list(tmp_path.glob("clean/lib/*/site-packages/dplq*/py.typed"))) == 4
+
+
+@pytest.fixture(scope="module")
+def first_release(tmp_path_factory):
+    """The interpreter of an environment that has the first release in it."""
+    if subprocess.run(["git", "cat-file", "-e", FIRST_RELEASE], cwd=ROOT, check=False).returncode:
+        pytest.skip("this checkout lacks the history of the first release")
+    folder = tmp_path_factory.mktemp("first-release")
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([folder / "bin" / "pip", "install", "--quiet", f"git+file://{ROOT}@{FIRST_RELEASE}"], check=True)
+    return folder / "bin" / "python"
+
+
+def test_the_first_release_works_at_either_end_and_its_bundles_state_and_records_go_on(processes, first_release, cli):
+    written(processes.folder, tanks("a", "b", input_limits={"min": -0.5, "max": 0.5}))
+    with processes.using(first_release):
+        processes.dplq("deploy", "scenario.yaml", "--out", processes.deployed).ends()
+    for old_cloud, old_sites in ((False, "ab"), (True, "b"), (False, "")):
+        with processes.using(first_release if old_cloud else sys.executable):
+            cloud = processes.cloud("--clock", "lockstep", "--ticks", 40, "--out", processes.records)
+        agents = []
+        for name in "ab":
+            with processes.using(first_release if name in old_sites else sys.executable):
+                agents.append(processes.agent(name))
+        assert [process.result()["ticks"] for process in (cloud, *agents)] == [40] * 3
+    assert [len(processes.rows(name)) for name in ("a", "b", "cloud")] == [120] * 3
+    y, u, reference = (columns(processes.records / "cloud.csv", part) for part in ("y", "u", "ref"))
+    assert (reference == reference[0]).all()
+    dense, prior = Dense(dplq.load(processes.folder / "scenario.yaml")), np.zeros(4)
+    for released, sent in zip(y, u, strict=True):
+        estimate = prior + dense.F @ (released - prior)
+        np.testing.assert_allclose(sent, dense.L @ estimate + dense.M @ dense.g(reference[0]), atol=1e-9)
+        prior = dense.A @ estimate + dense.B @ sent.clip(-0.5, 0.5)
+    cli("report", "scenario.yaml", "--records", processes.records)
+    assert "120 ticks" in (processes.folder / "report.html").read_text()
+
+
+def test_the_first_release_is_refused_by_name_where_it_cannot_serve_local_feedback(processes, first_release):
+    processes.deploy(tanks("a", "b"))
+    plain = shutil.copytree(processes.deployed, processes.folder / "plain")
+    processes.deploy(local(tanks("a", "b"), "a"))
+
+    def agent(bundle):
+        return processes.dplq("agent", bundle, "--cloud", f"127.0.0.1:{processes.port}", "--state", uuid.uuid4())
+
+    cloud = processes.cloud("--clock", "lockstep", "--ticks", 20)
+    with processes.using(first_release):
+        assert "feedback is not a known key" in processes.dplq("cloud", "deployed/cloud").ends(2).log
+        assert "a has `feedback: local` in the cloud's scenario" in agent(plain / "agents" / "a").ends(2).log
+        agent("deployed/agents/b")
+    agent("deployed/agents/a").ends()
+    assert cloud.result()["missed"] == 0
+
+    shutil.copy(plain / "cloud" / "scenario.yaml", processes.deployed / "cloud")
+    with processes.using(first_release):
+        cloud = processes.cloud()
+    assert "too old for local feedback" in agent("deployed/agents/a").ends(2).log
+    assert "model tank of a differs" in cloud.log

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -69,12 +70,20 @@ class Process(subprocess.Popen):
 class Processes:
     def __init__(self, folder):
         self.folder, self.deployed, self.records = folder, folder / "deployed", folder / "records"
-        self.port, self._started = 0, []
+        self.port, self._started, self._interpreter = 0, [], sys.executable
+
+    @contextmanager
+    def using(self, interpreter):
+        self._interpreter = interpreter
+        yield
+        self._interpreter = sys.executable
 
     def python(self, *arguments, env=None):
         environment = os.environ | {"XDG_STATE_HOME": str(self.folder / "home"), "TMPDIR": str(self.folder)}
         log = self.folder / f"process-{len(self._started)}.log"
-        self._started.append(Process([sys.executable, *arguments], log, cwd=self.folder, env=environment | (env or {})))
+        self._started.append(
+            Process([self._interpreter, *arguments], log, cwd=self.folder, env=environment | (env or {}))
+        )
         return self._started[-1]
 
     def dplq(self, *arguments, **options):
