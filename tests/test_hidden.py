@@ -8,7 +8,9 @@ from scipy import stats
 
 import dplq
 from dplq.control.twin import SiteLaw
-from support.scenarios import PRIVACY, REFERENCE, document, local, random_scenario, written
+from dplq.study.hindsight import smoothed_mse
+from support.dense_local import DenseLocal
+from support.scenarios import PRIVACY, REFERENCE, document, local, random_scenario, tanks, written
 from support.worlds import distance, secret_parts
 
 EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
@@ -67,3 +69,38 @@ def test_the_best_observer_of_a_hidden_push_does_no_better_than_analyze_says():
         score += np.linalg.solve(unit.noise.factor, (noisy - law.completed(np.zeros(2))).T).T @ expected
     right = int(((score > (signal**2).sum() / 2) == pushed).sum())
     assert stats.binomtest(right, runs, found.best_accuracy).pvalue > 1e-3
+
+
+def test_calibrate_says_what_smoothing_does_to_its_floor(cli):
+    assert "the cloud gets 74." in " ".join(cli("calibrate", "ten-area", "--mse", 100, 200).split())
+
+
+@pytest.mark.parametrize("feedback", ["cloud", "local"])
+def test_the_smoothed_error_is_what_regression_on_later_innovations_leaves(feedback):
+    model = dplq.Model([[1, 0.3], [0, 0.9]], [0, 1], C=[1, 0], W=0.3, measurement_noise=0.5)
+    scenario = dplq.Scenario([dplq.Agent("a", model, PRIVACY, feedback=feedback)], Q=0.1, R=1)
+    dense, rng, runs = DenseLocal(scenario), np.random.default_rng(0), 40_000
+    priors, errors, innovations = np.zeros((4, 2, runs)), [], []
+    for _ in range(70):
+        noises = (
+            np.linalg.cholesky(V) @ rng.normal(size=(len(V), runs)) for V in (dense.W, dense.sensors, dense.noise)
+        )
+        following, _, released, error = dense.tick(*priors, *noises, *np.zeros((2, 2, 1)))
+        innovations.append(released[0] - priors[3][0])
+        errors.append(error)
+        priors = following
+    left = np.linalg.lstsq(np.transpose(innovations[41:]), errors[40].T)[1].sum() / runs
+    assert smoothed_mse(scenario.units[0]) == pytest.approx(left, rel=0.02)
+    assert left < 0.9 * scenario.units[0].mse_posterior
+
+
+def test_a_reference_that_many_agents_share_is_warned_of_wherever_it_is_loaded(cli, caplog, tmp_path):
+    content = tanks("a")
+    content["agents"][0]["count"] = 100
+    path, warning = written(tmp_path, content), "average the copies, which makes their noise 10 times smaller"
+    assert warning in dplq.analyze(dplq.load(path)).notes[1]
+    cli("simulate", path, "--ticks", 2)
+    assert caplog.text.count(warning) == 2
+    assert warning in " ".join(cli("analyze", path).split())
+    dplq.load("building")
+    assert caplog.text.count(warning[:20]) == 2

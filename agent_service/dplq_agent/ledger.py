@@ -16,7 +16,8 @@ from dplq_agent.release import Mechanism
 log = logging.getLogger(__name__)
 
 _NEEDS_FLAG = (
-    "Going on is a new release, whose ε and δ add to those in the ledger. Undo the change, or pass --new-release."
+    "Going on is a new release, whose ε and δ add to those in the ledger, and which shows the cloud whose "
+    "reference changed. Undo the change, or pass --new-release."
 )
 
 

@@ -39,10 +39,10 @@ State = Annotated[Path | None, Option(metavar="DIR", help="The site's state. By 
 Logs = Annotated[LogFormat, Option(envvar="DPLQ_LOG_FORMAT", help="Plain lines, or a JSON object on each.")]
 
 
-def load(source: str) -> "Scenario":
+def load(source: str, *, cautious: bool = True) -> "Scenario":
     from dplq.files.scenario_reader import read_scenario
 
-    return noted(read_scenario(source))
+    return noted(read_scenario(source, cautious=cautious))
 
 
 def noted(scenario: "Scenario") -> "Scenario":

@@ -24,6 +24,10 @@ from dplq_cli import summaries
 _MOST_AGENTS = 10
 _MOST_ROWS = 100
 _RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
+_STATES_CAPTIONS = {
+    "cloud": "The loop steers to the noisy reference, so the state settles near the true one and not on it.",
+    "local": "The site steers to the true reference. The cloud estimates a twin, which knows nothing of it.",
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     bounds = f"Theorem 1 {reason}, so it is not drawn." if reason else "The bounds are on the mean, not on each tick."
     yield Picture("error", plots.error_figure(simulation), f"Summed over all agents' states. {bounds}")
     for name in chosen:
-        caption = "The loop steers to the noisy reference, so the state settles near the true one and not on it."
+        caption = _STATES_CAPTIONS[scenario.find(name)[0].feedback]
         yield Picture(
             "states" if len(chosen) == 1 else f"states-{name}", plots.states_figure(simulation, name), caption
         )
@@ -71,9 +75,11 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         record = _record(agent, folder)
         caption = (
             f"{len(record['tick']):,} ticks, {int(record['fallback'].sum()):,} of them on the fallback law. The "
-            "average of the released values is what anyone who sees them can work out: slow changes are not hidden."
+            "average of the released values is what anyone who sees them can work out."
         )
-        if agent.disturbance or agent.device:
+        if agent.local:
+            caption += " They are a twin's, which feels the plant's surprises but not its set point or its limits."
+        elif agent.disturbance or agent.device:
             caption += " The filter has no model of a disturbance, so a lasting one biases the cloud's estimate."
         yield Picture(f"run-{name}", plots.record_figure(agent, scenario.period, record), caption)
 

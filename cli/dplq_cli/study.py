@@ -45,7 +45,7 @@ def analyze(
     from dplq.files.disk import make_folder, require_replaceable, write_atomically
     from dplq_cli import summaries, terminal
 
-    scenario = load(source)
+    scenario = load(source, cautious=False)  # the analysis has the same cautions among its notes
     analysis = dplq.analyze(scenario)
     if gains:
         if gains.suffix != ".npz":
@@ -60,7 +60,8 @@ def calibrate(
     source: ScenarioArgument,
     max_cost: Annotated[float | None, Option(metavar="X", help="Find the least ε with a cost of at most X.")] = None,
     mse: Annotated[
-        tuple[float, float] | None, Option(metavar="LO HI", help="Find the ε that keep the cloud's error in this band.")
+        tuple[float, float] | None,
+        Option(metavar="LO HI", help="Find the ε that keep the live filter's error in this band."),
     ] = None,
     per_agent: Annotated[bool, Option("--per-agent", help="With --max-cost: each agent's ε, of least sum.")] = False,
     as_json: Json = False,

@@ -43,6 +43,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
     yield from _hidden(scenario, analysis)
     yield from analysis.notes
+    yield "All figures assume that inputs arrive without delay, and that agents are coupled only through the cost."
 
 
 def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:

@@ -53,6 +53,7 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     state = f"Tick {status['tick']:,}" if status["ticking"] else "Waiting to start"
     title = f"{state} ({status['clock']}): {sum(site['connected'] for site in sites)} of {len(sites)} sites connected"
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
+    yield "ε and δ are each site's own word. The cloud can't check them."
 
 
 def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:

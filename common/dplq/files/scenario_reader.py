@@ -1,5 +1,6 @@
 """Builds a Scenario from a file, and gives every error its file and line."""
 
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,9 @@ from dplq.problem.agent import Agent, Device, Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy
 from dplq.problem.weights import Blocks, Link
+from dplq.study.guarantees import cautions
+
+log = logging.getLogger(__name__)
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 _SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "R", "own", "cross", "weight"})
@@ -26,8 +30,11 @@ def examples() -> list[str]:
     return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
 
 
-def read_scenario(source: str | PathLike[str], *, public: bool = False) -> Scenario:
-    """Read and design, so that every fault shows at once. `public` refuses `private` blocks."""
+def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious: bool = True) -> Scenario:
+    """Read and design, so that every fault shows at once. `public` refuses `private` blocks.
+
+    `cautious` warns where the scenario protects less than it seems to.
+    """
     path = Path(source)
     if str(source) in examples() and not path.is_file():
         path = EXAMPLES / f"{source}.yaml"
@@ -40,6 +47,8 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False) -> Scena
     except InputError as error:
         error.place = document.place(error.key)
         raise
+    for caution in cautions(scenario.agents) if cautious else ():
+        log.warning("%s", caution)
     return scenario
 
 

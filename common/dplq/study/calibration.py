@@ -13,6 +13,7 @@ from dplq.control.kalman import steady_state_without_privacy
 from dplq.errors import InputError
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
+from dplq.study.hindsight import smoothed_mse
 
 LEAST, MOST = 1e-6, 1e9
 """The range of ε that is searched."""
@@ -105,7 +106,14 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     printed = theorems.attempt(lambda: theorems.epsilon_for_mse(scenario, low, high), "reason", reasons)
     ends = printed or (None, None)
     paper = {"epsilon_min": ends[0], "epsilon_max": ends[1], "reason": reasons.get("reason")}
-    return ErrorCalibration(least, None if most == MOST else most, paper, _notes(scenario, least))
+    notes = _notes(scenario, least)
+    if most < MOST:
+        smoothed = sum(map(smoothed_mse, scenario.with_epsilon(most).units))
+        notes.append(
+            f"The band is on the error of the cloud's live filter. Afterwards, by smoothing its records, the cloud "
+            f"gets {smoothed:.4g} where that filter has {low:g}."
+        )
+    return ErrorCalibration(least, None if most == MOST else most, paper, notes)
 
 
 def _notes(scenario: Scenario, epsilon: float) -> list[str]:
