@@ -19,7 +19,8 @@ from dplq.control.design import Scenario
 from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit
 from dplq.errors import PeerError, RunError
-from dplq.problem.agent import Agent, InputLimits
+from dplq.problem.agent import Agent
+from dplq.problem.vectors import InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism

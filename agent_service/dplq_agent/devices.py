@@ -14,7 +14,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
-from dplq.problem.agent import Agent, Device, places
+from dplq.problem.agent import Agent, Device
+from dplq.problem.vectors import Origin, places
 from dplq_agent.plant import Plant, plant_factory
 
 log = logging.getLogger(__name__)
@@ -31,14 +32,15 @@ class Devices:
 
     def __init__(self, agents: Sequence[Agent], period: float) -> None:
         self._each = [_Guard(agent, agent.device, period) for agent in agents if agent.device]
-        self._inputs = places(agents, "m")
+        self._inputs, self._origin = places(agents, "m"), Origin(agents)
 
     async def measure(self) -> Secret | None:
         readings = await asyncio.gather(*(guard.measure() for guard in self._each))
         found = [reading for reading in readings if reading is not None]
-        return Secret(np.concatenate(found)) if len(found) == len(readings) else None
+        return Secret(np.concatenate(found) - self._origin.output) if len(found) == len(readings) else None
 
     async def apply(self, u: Array) -> None:
+        u = self._origin.applied(u)
         await asyncio.gather(*(guard.apply(u[place]) for guard, place in zip(self._each, self._inputs, strict=True)))
 
     async def close(self) -> None:

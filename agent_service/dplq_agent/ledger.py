@@ -10,7 +10,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, as_vector
 from dplq.errors import InputError
-from dplq.problem.agent import Agent, places, references
+from dplq.problem.agent import Agent
+from dplq.problem.vectors import initial_estimates, initial_states, places, references
 from dplq_agent.release import Mechanism
 
 log = logging.getLogger(__name__)
@@ -82,8 +83,7 @@ def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: s
     with Mechanism.of(noises, agents, "reference", seed, start=len(state.ledger)) as mechanism:
         noisy = mechanism.release(references(agents))
     for agent, place in zip(agents, places(agents, "n"), strict=True):
-        starts = (agent.flat(values).copy() for values in (agent.initial_estimate, agent.initial_state))
-        group = GroupState(references([agent]), noisy[place], *starts)
+        group = GroupState(references([agent]), noisy[place], initial_estimates([agent]), initial_states([agent]))
         if known := state.groups.get(agent.name):
             # Agents that were there before don't start again, and keep their noise if nothing of theirs changed.
             kept = min(len(group.plant), len(known.plant))

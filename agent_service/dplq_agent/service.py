@@ -13,6 +13,7 @@ from dplq.algebra.arrays import Secret
 from dplq.control.design import Scenario
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
+from dplq.problem.vectors import Origin
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import serve_metrics
@@ -56,7 +57,10 @@ def run_agent(
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
         if options.out:
             watchers.append(
-                _recorder(AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices))
+                _recorder(
+                    AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices),
+                    Origin(scenario.agents),
+                )
             )
         address = options.cloud()
 
@@ -75,9 +79,11 @@ def run_agent(
         return uvloop.run(serve())
 
 
-def _recorder(records: AgentRecords) -> Observer:
+def _recorder(records: AgentRecords, origin: Origin) -> Observer:
     def record(step: Step, state: Secret | None) -> None:
-        records.write(step.tick, state, step.noisy_output, step.u, "fallback" if step.fallback else "cloud")
+        x = None if state is None else state + origin.state
+        y = None if step.noisy_output is None else step.noisy_output + origin.output
+        records.write(step.tick, x, y, origin.applied(step.u), "fallback" if step.fallback else "cloud")
 
     return record
 

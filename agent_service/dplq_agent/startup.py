@@ -12,7 +12,7 @@ from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
-from dplq.problem.agent import InputLimits
+from dplq.problem.vectors import InputLimits
 from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.core import SiteCore

@@ -14,8 +14,8 @@ import numpy as np
 from dplq.algebra.arrays import Released
 from dplq.control.design import Scenario
 from dplq.errors import PeerError
-from dplq.problem.agent import initial_estimates
 from dplq.problem.sites import sites
+from dplq.problem.vectors import initial_estimates
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import saturated
 from dplq_cloud.admission import Admission

@@ -12,8 +12,8 @@ from dplq import limits
 from dplq.algebra.arrays import Released
 from dplq.control.kalman import Filter
 from dplq.errors import PeerError
-from dplq.problem.agent import InputLimits, initial_estimates
 from dplq.problem.sites import Site
+from dplq.problem.vectors import InputLimits, initial_estimates
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission

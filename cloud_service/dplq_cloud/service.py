@@ -18,6 +18,7 @@ from dplq.errors import InputError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.records import CloudRecords
 from dplq.problem.sites import Site, sites
+from dplq.problem.vectors import Origin
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
@@ -61,7 +62,7 @@ def run_cloud(
         recorded = sites(scenario)
         records = CloudRecords(options.out, scenario.agents, [site.name for site in recorded])
         first_round = records.next_tick
-        observers.append(_recorder(records, recorded))
+        observers.append(_recorder(records, recorded, Origin(scenario.agents)))
 
     def observe(closed: Round) -> None:
         for observer in observers:
@@ -143,16 +144,16 @@ def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | 
     raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
 
 
-def _recorder(records: CloudRecords, recorded: list[Site]) -> Callable[[Round], None]:
+def _recorder(records: CloudRecords, recorded: list[Site], origin: Origin) -> Callable[[Round], None]:
     places = [site.outputs for site in recorded]
-    size = sum(agent.count * agent.model.q for site in recorded for agent in site.agents)
 
     def record(closed: Round) -> None:
-        y = np.full(size, np.nan)
+        y = np.full(len(origin.output), np.nan)
         for place, reading in zip(places, closed.readings, strict=True):
             if reading and reading.noisy_output is not None:
                 y[place] = reading.noisy_output
         ticks = [reading.tick if reading else None for reading in closed.readings]
-        records.write(closed.number, ticks, y, closed.estimate, closed.noisy_reference, closed.inputs)
+        states = closed.estimate + origin.state, closed.noisy_reference + origin.state
+        records.write(closed.number, ticks, y + origin.output, *states, closed.inputs + origin.input)
 
     return record

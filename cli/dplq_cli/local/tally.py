@@ -12,8 +12,8 @@ import numpy as np
 from dplq.algebra.arrays import Array, Secret
 from dplq.control.design import Scenario
 from dplq.files.disk import accessing
-from dplq.problem.agent import references
 from dplq.problem.sites import Site
+from dplq.problem.vectors import references
 from dplq_agent.core import Step
 
 _BATCH_VALUES = 2**14

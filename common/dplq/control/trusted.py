@@ -3,7 +3,7 @@
 from dplq.algebra.arrays import Secret
 from dplq.control.design import Scenario
 from dplq.control.kalman import Filter, steady_state_without_privacy
-from dplq.problem.agent import InputLimits, references
+from dplq.problem.vectors import InputLimits, references
 
 
 class TrustedLoop:

@@ -22,7 +22,7 @@ from dplq.algebra.arrays import Array, Released, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.kalman import Filter
 from dplq.control.units import Unit
-from dplq.problem.agent import InputLimits, references
+from dplq.problem.vectors import InputLimits, references
 
 _LARGEST = 1e100
 

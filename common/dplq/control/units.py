@@ -12,9 +12,10 @@ from dplq.control.kalman import SteadyState, posterior_rate, steady_state, twin_
 from dplq.control.own import OwnLoop, empty_loop, own_law, own_loop
 from dplq.control.regulator import Regulator
 from dplq.errors import InputError
-from dplq.problem.agent import Agent, places
+from dplq.problem.agent import Agent
 from dplq.problem.privacy import Noise
 from dplq.problem.scenario import Problem
+from dplq.problem.vectors import places
 
 
 class Unit:

@@ -93,6 +93,8 @@ class _Builder:
         options |= section.model_dump(include={"states", "units"}, exclude_none=True)
         with under("input_limits"):
             options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
+        with under("operating_point"):
+            options["operating_point"] = [self._values(section.operating_point, part) for part in ("state", "input")]
         if section.lfc:
             for key in sorted(section.model_fields_set & {"A", "B", "E", "continuous"}):
                 raise InputError("can't stand beside lfc, which sets the dynamics.", key)

@@ -53,6 +53,11 @@ class _Writer:
         section |= {"states": list(model.states), "units": list(model.units)}
         if model.limited:
             section["input_limits"] = {"min": model.input_min.tolist(), "max": model.input_max.tolist()}
+        if model.operating_state.any() or model.operating_input.any():
+            section["operating_point"] = {
+                "state": model.operating_state.tolist(),
+                "input": model.operating_input.tolist(),
+            }
         return section
 
     def agent(self, agent: Agent, private: bool) -> dict[str, Any]:

@@ -67,6 +67,13 @@ class Limits(Section):
     max: Values = Field(default_factory=lambda: math.inf)
 
 
+class OperatingPoint(Section):
+    """The model is of departures from these. Everything else stays in your own units."""
+
+    state: Values = 0
+    input: Values = 0
+
+
 class ModelSection(Section):
     """x(k+1) = A x + B u + E d + w, and y = C x. Give either lfc, or A and B."""
 
@@ -81,6 +88,7 @@ class ModelSection(Section):
     states: list[str] | None = Field(None, description="A name for each state.")
     units: list[str] | None = Field(None, description="A unit for each state, for plots.")
     input_limits: Limits = Field(default_factory=Limits)
+    operating_point: OperatingPoint = Field(default_factory=OperatingPoint)
 
 
 class BudgetSection(Section):
@@ -141,8 +149,8 @@ class PlantSection(Section):
 class PrivateSection(Section):
     """What only the agent's owner knows."""
 
-    reference: Values = 0
-    initial_state: Values = 0
+    reference: Values = None
+    initial_state: Values = None
     disturbance: DisturbanceSection | None = None
     plant: Annotated[
         PlantSection | None,
@@ -160,7 +168,7 @@ class AgentSection(Section):
     count: Whole | None = Field(None, description="That many agents, named NAME-1, NAME-2, …")
     site: str | None = Field(None, description="Agents of one site share a process and a stream.")
     feedback: Literal["cloud", "local"] = Field("cloud", description="Who closes the loop: the cloud, or the site.")
-    initial_estimate: Values = 0
+    initial_estimate: Values = None
     private: PrivateSection | None = None
 
 

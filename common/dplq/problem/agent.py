@@ -3,9 +3,9 @@
 import copy
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +13,11 @@ from numpy.typing import ArrayLike
 from dplq import limits
 from dplq.algebra.arrays import (
     Array,
-    Released,
-    Secret,
-    Values,
     as_array,
     as_count,
     as_number,
     as_vector,
     describe,
-    spans,
 )
 from dplq.errors import InputError, under
 from dplq.problem.model import Model
@@ -60,7 +56,7 @@ class Agent:
     """`reference`, `initial_state`, `disturbance` and `device` are private; the rest is public.
 
     With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as
-    one row per agent. Agents with the same `site` share a process and a stream. With `feedback="local"` the
+    one row per agent; it defaults to the model's operating state. Agents with the same `site` share a process and a stream. With `feedback="local"` the
     site closes the agent's loop itself, and the cloud only coordinates.
     """
 
@@ -73,9 +69,9 @@ class Agent:
         count: int | None = None,
         site: str | None = None,
         feedback: Feedback = "cloud",
-        initial_estimate: ArrayLike = 0,
-        reference: ArrayLike = 0,
-        initial_state: ArrayLike = 0,
+        initial_estimate: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+        initial_state: ArrayLike | None = None,
         disturbance: Disturbance | None = None,
         device: Device | None = None,
     ) -> None:
@@ -146,7 +142,9 @@ class Agent:
         with under("privacy", "reference"):
             self.reference_noise = calibrate_noise(privacy.reference, np.eye(self.model.n), privacy.calibration)
 
-    def _per_agent(self, value: ArrayLike, key: str) -> Array:
+    def _per_agent(self, value: ArrayLike | None, key: str) -> Array:
+        if value is None:
+            return self.model.operating_state
         array = as_array(value, key)
         rows = (self.count, self.model.n)
         if self.count > 1 and (array.shape == rows or (*array.shape, 1) == rows):
@@ -155,41 +153,6 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent {self.name}: {self.count} × {self.model.name}>"
-
-
-def places(agents: Sequence[Agent], size: str) -> list[slice]:
-    """Where each entry lies among everyone's states ("n"), outputs ("q") or inputs ("m")."""
-    return spans([agent.count * getattr(agent.model, size) for agent in agents])
-
-
-def initial_estimates(agents: Sequence[Agent]) -> Released:
-    return Released(np.concatenate([agent.flat(agent.initial_estimate) for agent in agents]))
-
-
-def references(agents: Sequence[Agent]) -> Secret:
-    return Secret(np.concatenate([agent.flat(agent.reference) for agent in agents]))
-
-
-def initial_states(agents: Sequence[Agent]) -> Secret:
-    return Secret(np.concatenate([agent.flat(agent.initial_state) for agent in agents]))
-
-
-class InputLimits:
-    """Call it to clip the inputs of all these agents.
-
-    `public` is for the part of an input that the cloud knows. With local feedback that is never clipped.
-    """
-
-    def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
-        clipped = [agent.model.limited and not (public and agent.local) for agent in agents]
-        self._any = any(clipped)
-        if self._any:
-            where = np.repeat(clipped, [agent.count * agent.model.m for agent in agents])
-            self._min = np.where(where, np.concatenate([a.flat(a.model.input_min) for a in agents]), -np.inf)
-            self._max = np.where(where, np.concatenate([a.flat(a.model.input_max) for a in agents]), np.inf)
-
-    def __call__(self, u: Values) -> Values:
-        return cast(Values, np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
 
 
 def _checked_feedback(feedback: Feedback) -> Feedback:

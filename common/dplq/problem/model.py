@@ -18,6 +18,9 @@ class Model:
     A number stands for that multiple of the identity. A flat list is a diagonal, except that it is a
     column for B and E and a row for C. With `continuous`, A, B and E are discretised at `period` by
     zero-order hold; W is per tick either way. `input_limits` is (min, max).
+
+    `operating_point` is (state, input). The equations are then of departures from those, while limits,
+    references and readings stay in the user's own units.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class Model:
         continuous: bool = False,
         period: float | None = None,
         name: str = "model",
+        operating_point: tuple[ArrayLike, ArrayLike] = (0, 0),
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -63,8 +67,11 @@ class Model:
 
         self.W = as_covariance(W, "W", n, "state")
         self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
-        if not isinstance(input_limits, tuple | list | np.ndarray) or len(input_limits) != 2:
-            raise InputError(f"must be a pair (min, max), not {input_limits!r}.", "input_limits")
+        _require_pair(operating_point, "operating_point", "(state, input)")
+        with under("operating_point"):
+            self.operating_state = as_vector(operating_point[0], "state", n)
+            self.operating_input = as_vector(operating_point[1], "input", self.m, "input")
+        _require_pair(input_limits, "input_limits", "(min, max)")
         with under("input_limits"):
             self.input_min = as_vector(input_limits[0], "min", self.m, "input", infinite=True)
             self.input_max = as_vector(input_limits[1], "max", self.m, "input", infinite=True)
@@ -159,6 +166,11 @@ def discretise(A: Array, B: Array, period: float) -> tuple[Array, Array]:
     if not (np.abs(held) <= 1e100).all():
         raise InputError(f"overflows when held for {period:g} s. Shorten the period.", "A")
     return held[:n, :n], held[:n, n:]
+
+
+def _require_pair(value: object, key: str, parts: str) -> None:
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        raise InputError(f"must be a pair {parts}, not {value!r}.", key)
 
 
 def _with_state_axis(value: ArrayLike, key: str, n: int, axis: int) -> Array:

@@ -7,8 +7,9 @@ from typing import TypeVar
 from dplq import limits
 from dplq.algebra.arrays import Index, joined
 from dplq.errors import InputError
-from dplq.problem.agent import Agent, places
+from dplq.problem.agent import Agent
 from dplq.problem.scenario import Problem
+from dplq.problem.vectors import places
 
 P = TypeVar("P", bound=Problem)
 

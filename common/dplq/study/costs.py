@@ -15,8 +15,8 @@ from dplq.control.design import Scenario
 from dplq.control.kalman import steady_state_without_privacy
 from dplq.control.regulator import Regulator
 from dplq.control.units import Unit
-from dplq.problem.agent import references
 from dplq.problem.sites import shared_sites
+from dplq.problem.vectors import references
 
 
 class Prices:

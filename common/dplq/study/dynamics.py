@@ -10,7 +10,8 @@ import numpy as np
 from dplq.algebra.arrays import Array, Secret, bounded, square_root
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
-from dplq.problem.agent import Agent, initial_states
+from dplq.problem.agent import Agent
+from dplq.problem.vectors import initial_states
 from dplq.study.streams import normals
 
 _BATCH = 256

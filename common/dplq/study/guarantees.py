@@ -14,6 +14,7 @@ from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
 from dplq.control.units import Unit
 from dplq.problem.agent import Agent
+from dplq.problem.vectors import references
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,11 @@ def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
 
 def cautions(agents: Sequence[Agent]) -> list[str]:
     """Where a scenario protects less than its ε and δ suggest."""
-    shared = [agent for agent in agents if agent.count > 1 and agent.reference.ndim == 1 and agent.reference.any()]
+    shared = [
+        agent
+        for agent in agents
+        if agent.count > 1 and agent.reference.ndim == 1 and references([agent.single(0)]).any()
+    ]
     return [
         f"The {agent.count:,} agents of {agent.name} share one reference, and each noises it anew. The cloud can "
         f"average the copies, which makes their noise {agent.count**0.5:,.3g} times smaller. If that reference "

@@ -14,8 +14,8 @@ from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
-from dplq.problem.agent import InputLimits, initial_estimates, references
 from dplq.problem.sites import groups
+from dplq.problem.vectors import InputLimits, Origin, initial_estimates, references
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.streams import normals
 
@@ -103,7 +103,7 @@ def simulate(
         law = TrustedLoop(scenario, Secret(initial_estimates(scenario.agents)))
         trusted = _closed(scenario, plant.follower(), law.inputs)
     costs, trusted_costs, errors = np.zeros((3, runs))
-    history = []
+    history, origin = [], Origin(scenario.agents)
     for number, (state, u, cost) in zip(range(ticks), _closed(scenario, plant, private.inputs), strict=False):
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
@@ -112,10 +112,17 @@ def simulate(
             trusted_costs += trusted_cost
             errors += private.squared_error(state)
         if record or watch:
-            values = state, private.output, private.estimate, private.noisy_reference, private.sent, u
-            x, y, estimate, reference, sent, applied = (value[0].copy() for value in values)
-            means = float(cost.mean()), float(trusted_cost.mean())
-            tick = Tick(number, x, y, estimate, reference, sent, applied, *means)
+            tick = Tick(
+                number,
+                state[0] + origin.state,
+                private.output[0] + origin.output,
+                private.estimate[0] + origin.state,
+                private.noisy_reference[0] + origin.state,
+                private.sent[0] + origin.input,
+                origin.applied(u[0]),
+                float(cost.mean()),
+                float(trusted_cost.mean()),
+            )
             if record:
                 history.append(tick)
             if watch:

@@ -1,0 +1,65 @@
+"""The values of many agents as one flat vector, agent after agent.
+
+Users give and get values in their own units. Everything between works on departures from the operating points.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Released, Secret, Values, spans
+from dplq.problem.agent import Agent
+
+
+def places(agents: Sequence[Agent], size: str) -> list[slice]:
+    """Where each entry lies among everyone's states ("n"), outputs ("q") or inputs ("m")."""
+    return spans([agent.count * getattr(agent.model, size) for agent in agents])
+
+
+def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
+    return np.concatenate([agent.flat(pick(agent)) for agent in agents])
+
+
+def initial_estimates(agents: Sequence[Agent]) -> Released:
+    return Released(flat(agents, lambda agent: agent.initial_estimate - agent.model.operating_state))
+
+
+def references(agents: Sequence[Agent]) -> Secret:
+    return Secret(flat(agents, lambda agent: agent.reference - agent.model.operating_state))
+
+
+def initial_states(agents: Sequence[Agent]) -> Secret:
+    return Secret(flat(agents, lambda agent: agent.initial_state - agent.model.operating_state))
+
+
+class InputLimits:
+    """Call it to clip the inputs of all these agents.
+
+    `public` is for the part of an input that the cloud knows. With local feedback that is never clipped.
+    """
+
+    def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
+        clipped = [agent.model.limited and not (public and agent.local) for agent in agents]
+        self._any = any(clipped)
+        if self._any:
+            where = np.repeat(clipped, [agent.count * agent.model.m for agent in agents])
+            self._min = np.where(where, flat(agents, lambda a: a.model.input_min - a.model.operating_input), -np.inf)
+            self._max = np.where(where, flat(agents, lambda a: a.model.input_max - a.model.operating_input), np.inf)
+
+    def __call__(self, u: Values) -> Values:
+        return cast(Values, np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
+
+
+class Origin:
+    """What is added to a departure to give it in the user's units."""
+
+    def __init__(self, agents: Sequence[Agent]) -> None:
+        self.state = flat(agents, lambda agent: agent.model.operating_state)
+        self.output = flat(agents, lambda agent: agent.model.C @ agent.model.operating_state)
+        self.input = flat(agents, lambda agent: agent.model.operating_input)
+        self._min, self._max = flat(agents, lambda a: a.model.input_min), flat(agents, lambda a: a.model.input_max)
+
+    def applied(self, u: Array) -> Array:
+        """Clipped again, since the sum can round to just past a limit."""
+        return np.minimum(np.maximum(u + self.input, self._min), self._max)
