@@ -17,7 +17,7 @@ from dplq import limits
 from dplq.algebra.arrays import Released, Secret
 from dplq.control.design import Scenario
 from dplq.control.twin import SiteLaw
-from dplq.control.units import Unit
+from dplq.control.units import Unit, least_noise
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
@@ -56,11 +56,12 @@ class SiteCore:
         tick: int,
         prior: Released,
         checkpoint: Checkpoint,
+        identity: int,
     ) -> None:
         self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
         self.realtime_only = self.realtime = any(agent.device for agent in scenario.agents)
         self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
-        self._checkpoint, self._reserved = checkpoint, tick
+        self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
         self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents, public=True)
         self._feedforward = scenario.controller.feedforward(noisy_reference)
         # This tick
@@ -83,6 +84,7 @@ class SiteCore:
             period=self.scenario.period,
             realtime_only=self.realtime_only,
             noisy_reference=pack(self._noisy_reference),
+            identity=self._identity,
             tick=self.tick,
             estimate=pack(self.prior),
             position=self._position if self._position and is_possible(self._position) else None,
@@ -153,7 +155,7 @@ def _group(agent: Agent, units: list[Unit]) -> wire.Group:
         name=agent.name,
         count=agent.count,
         model_digest=agent.digest(),
-        noise_covariance=pack(Released(min((unit.noise.covariance for unit in units), key=np.trace))),
+        noise_covariance=pack(Released(least_noise(units).covariance)),
         epsilon=agent.privacy.trajectory.epsilon,
         delta=agent.privacy.trajectory.delta,
         filter_gain=pack(Released(np.array([unit.steady.F for unit in units]))) if agent.local else None,

@@ -20,11 +20,15 @@ _NEEDS_FLAG = (
     "Going on is a new release, whose ε and δ add to those in the ledger, and which shows the cloud whose "
     "reference changed. Undo the change, or pass --new-release."
 )
+_CHANGED = {"reference": "reference, or its privacy,", "trajectory": "trajectory privacy, or the feedback,"}
 
 
 @dataclass
 class GroupState:
-    """One group's vectors. Only `noisy_reference` and `estimate` are public. `own_estimate` needs local feedback."""
+    """One group's vectors. Only `noisy_reference` and `estimate` are public.
+
+    The references are those last released, if any. `own_estimate` is empty without local feedback.
+    """
 
     reference: Array
     noisy_reference: Array
@@ -43,6 +47,8 @@ class SiteState:
     reserved: int = 0
     groups: dict[str, GroupState] = field(default_factory=dict, repr=False)
     ledger: list[dict[str, Any]] = field(default_factory=list)
+    identity: int = 0
+    """Tells this state from another of the same site, where no noisy reference does."""
 
     def require_site(self, name: str) -> None:
         if self.site != name:
@@ -57,17 +63,18 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
         known = state.groups.get(agent.name)
         if state.ledger and not known and not allow_new:  # it may well be an old one under a new name
             raise InputError(f"{agent.name} is new to this site. {_NEEDS_FLAG}")
-        for what in ("reference", "trajectory"):
+        for what in agent.budgets:
             same = latest.get((agent.name, what)) == _privacy(agent, what)
             if known and what == "reference":
                 same &= np.array_equal(known.reference, references([agent]))
+            elif known and agent.drifts:  # no reference shows that agents were added
+                same &= len(known.plant) == agent.count * agent.model.n
             if known and not same and not allow_new:
-                changed = (
-                    "reference, or its privacy," if what == "reference" else "trajectory privacy, or the feedback,"
-                )
-                raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG}")
+                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG}")
             if not same:
                 due.append((agent, what))
+        was_departure = latest.get((agent.name, "trajectory"), {}).get("drift", False)
+        state.groups[agent.name] = _carried_over(agent, known, same_twin=was_departure == agent.drifts)
     if fresh := [agent for agent, what in due if what == "reference"]:
         log.info("Noising the references of %d agents, as a new release.", sum(agent.count for agent in fresh))
         same_privacy = {a.name for a in fresh if latest.get((a.name, "reference")) == _privacy(a, "reference")}
@@ -78,29 +85,42 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
         state.ledger.append(entry | {"privacy": _privacy(agent, what)})
 
 
+def _carried_over(agent: Agent, known: GroupState | None, *, same_twin: bool) -> GroupState:
+    """The group at its present size. Agents that were there before don't start again."""
+    group = GroupState(np.zeros(0), np.zeros(0), initial_estimates([agent]), initial_states([agent]))
+    if known:
+        kept = min(len(group.plant), len(known.plant))
+        group.reference, group.noisy_reference, group.plant[:kept] = (
+            known.reference,
+            known.noisy_reference,
+            known.plant[:kept],
+        )
+        if same_twin:
+            group.estimate[:kept], group.own_estimate = known.estimate[:kept], known.own_estimate
+    return group
+
+
 def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: set[str], seed: int | None) -> None:
     noises = [(agent.reference_noise, agent.count) for agent in agents]
     with Mechanism.of(noises, agents, "reference", seed, start=len(state.ledger)) as mechanism:
         noisy = mechanism.release(references(agents))
     for agent, place in zip(agents, places(agents, "n"), strict=True):
-        group = GroupState(references([agent]), noisy[place], initial_estimates([agent]), initial_states([agent]))
-        if known := state.groups.get(agent.name):
-            # Agents that were there before don't start again, and keep their noise if nothing of theirs changed.
-            kept = min(len(group.plant), len(known.plant))
-            group.estimate[:kept], group.plant[:kept] = known.estimate[:kept], known.plant[:kept]
-            if agent.name in same_privacy:
-                n = agent.model.n
-                same = (group.reference[:kept] == known.reference[:kept]).reshape(-1, n).all(axis=1).repeat(n)
-                group.noisy_reference[:kept][same] = known.noisy_reference[:kept][same]
-        state.groups[agent.name] = group
+        group, reference, n = state.groups[agent.name], references([agent]), agent.model.n
+        if agent.name in same_privacy:  # agents keep their noise if nothing of theirs changed
+            kept = min(len(reference), len(group.reference))
+            same = (reference[:kept] == group.reference[:kept]).reshape(-1, n).all(axis=1).repeat(n)
+            noisy[place][:kept][same] = group.noisy_reference[:kept][same]
+        group.reference, group.noisy_reference = reference, noisy[place]
 
 
 def _privacy(agent: Agent, what: str) -> dict[str, Any]:
-    budget = getattr(agent.privacy, what)
+    budget = agent.budgets[what]
     privacy = {
         "epsilon": float(budget.epsilon),
         "delta": float(budget.delta),
         "adjacency": as_vector(budget.adjacency, "adjacency", agent.model.n).tolist(),
         "calibration": agent.privacy.calibration,
     }
-    return privacy | {"feedback": "local"} if agent.local and what == "trajectory" else privacy
+    if agent.local and what == "trajectory":
+        privacy |= {"feedback": "local", "drift": agent.drifts}
+    return privacy

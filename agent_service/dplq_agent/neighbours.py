@@ -49,7 +49,8 @@ def _pairs(unit: Unit) -> Iterator[Pair]:
         return Pair(agent, what, budget, noise, _worst(noise, C * as_vector(budget.adjacency, "adjacency", n)))
 
     yield at_once("trajectory", privacy.trajectory, unit.noise, unit.model.C)
-    yield at_once("reference", privacy.reference, agent.reference_noise, np.eye(n))
+    if budget := agent.budgets.get("reference"):
+        yield at_once("reference", budget, agent.reference_noise, np.eye(n))
     if agent.local:
         pushes = np.diag(np.nan_to_num(covered_sizes(unit)[0], posinf=0))
         whitened = _response(unit, pushes, np.zeros(n)) @ np.linalg.inv(unit.noise.factor).T

@@ -56,12 +56,8 @@ def run_agent(
         )
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
         if options.out:
-            watchers.append(
-                _recorder(
-                    AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices),
-                    Origin(scenario.agents),
-                )
-            )
+            records = AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices)
+            watchers.append(_recorder(records, scenario))
         address = options.cloud()
 
         async def serve() -> dict[str, int]:
@@ -79,10 +75,12 @@ def run_agent(
         return uvloop.run(serve())
 
 
-def _recorder(records: AgentRecords, origin: Origin) -> Observer:
+def _recorder(records: AgentRecords, scenario: Scenario) -> Observer:
+    origin, public = Origin(scenario.agents), Origin(scenario.agents, public=True)
+
     def record(step: Step, state: Secret | None) -> None:
         x = None if state is None else state + origin.state
-        y = None if step.noisy_output is None else step.noisy_output + origin.output
+        y = None if step.noisy_output is None else step.noisy_output + public.output
         records.write(step.tick, x, y, origin.applied(step.u), "fallback" if step.fallback else "cloud")
 
     return record

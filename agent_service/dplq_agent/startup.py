@@ -11,7 +11,9 @@ from dplq.algebra.arrays import Array, Released, Secret, spans
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
+from dplq.control.units import Unit, own_starts
 from dplq.errors import InputError
+from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
 from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
@@ -41,13 +43,15 @@ def start_site(
     require_releasable(scenario)
     state = _loaded(store, name, seeded=seed is not None)
     enter_releases(state, agents, seed, allow_new=new_release)
+    if all(agent.drifts for agent in agents) and seed is None:
+        state.identity = state.identity or secrets.randbits(63)
     store.save(state)
 
     groups = [state.groups[agent.name] for agent in agents]
     places = spans([len(group.plant) for group in groups])
-    reference = Released(np.concatenate([group.noisy_reference for group in groups]))
+    reference = Released(np.concatenate([_told(*pair) for pair in zip(agents, groups, strict=True)]))
     prior = Released(np.concatenate([group.estimate for group in groups]))
-    own_priors = [_own_prior(group) for group in groups]
+    own_priors = [_own_prior(group, units) for group, (_, units) in zip(groups, scenario.entries(), strict=True)]
     own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
     simulation = None
     if not real:
@@ -69,7 +73,7 @@ def start_site(
         store.save(state)
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
-        core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint)
+        core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity)
         yield Started(core, mechanism, simulation, resumed=state.reserved > 0)
         core.close()  # after an error the reservation stands, as it does after a crash
 
@@ -85,9 +89,16 @@ def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
     return state
 
 
-def _own_prior(group: GroupState) -> Array:
-    """Where the site's own filter starts: at its checkpoint, or for want of one at the cloud's estimate."""
-    return group.own_estimate if len(group.own_estimate) == len(group.estimate) else group.estimate
+def _told(agent: Agent, group: GroupState) -> Array:
+    return np.zeros(len(group.plant)) if agent.drifts else group.noisy_reference
+
+
+def _own_prior(group: GroupState, units: list[Unit]) -> Array:
+    """Where the site's own filter starts: at its checkpoint, or for want of one at the best public guess."""
+    start = own_starts(units)
+    if len(group.own_estimate) == len(start):
+        return group.own_estimate
+    return start if units[0].agent.drifts else group.estimate
 
 
 def _live_through(ticks: int, scenario: Scenario, plant: SimulatedPlant, own_prior: Secret) -> Secret:

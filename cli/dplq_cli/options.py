@@ -47,10 +47,7 @@ def load(source: str, *, cautious: bool = True) -> "Scenario":
 
 def noted(scenario: "Scenario") -> "Scenario":
     weak = [
-        f"{agent.name}'s {kind}"
-        for agent in scenario.agents
-        for kind, budget in (("trajectory", agent.privacy.trajectory), ("reference", agent.privacy.reference))
-        if budget.weak
+        f"{agent.name}'s {kind}" for agent in scenario.agents for kind, budget in agent.budgets.items() if budget.weak
     ]
     if weak:
         more = f" and {len(weak) - 3} more" if len(weak) > 3 else ""

@@ -51,7 +51,7 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         site=site.name,
         filter=Filter([part for group, agent in pairs for part in _filters(group, agent)]),
         noisy_reference=unpack(reference, size, "the noisy reference"),
-        reference_digest=hashlib.sha256(reference).hexdigest(),
+        reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),
         tick=join.tick,
         estimate=unpack(join.estimate, size, "the estimate"),
         # A copy, since a field would keep the whole message alive.

@@ -62,7 +62,7 @@ def run_cloud(
         recorded = sites(scenario)
         records = CloudRecords(options.out, scenario.agents, [site.name for site in recorded])
         first_round = records.next_tick
-        observers.append(_recorder(records, recorded, Origin(scenario.agents)))
+        observers.append(_recorder(records, recorded, Origin(scenario.agents, public=True)))
 
     def observe(closed: Round) -> None:
         for observer in observers:

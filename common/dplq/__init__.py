@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
-from dplq.problem.agent import Agent, Disturbance
+from dplq.problem.agent import Agent
+from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy, noise_multiplier
 from dplq.problem.weights import Blocks, Link

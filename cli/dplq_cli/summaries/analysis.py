@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from dplq.control.units import least_noise
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
@@ -91,19 +92,25 @@ def _comparison(analysis: "Analysis") -> Table:
 
 
 def privacy_table(scenario: "Scenario") -> Table:
-    rows = [
-        (
-            counted(agent.name, agent.count),
-            *(
-                f"{budget.epsilon:.4g}, {budget.delta:g}"
-                for budget in (agent.privacy.trajectory, agent.privacy.reference)
-            ),
-            *(_deviations(noise.deviations.tolist()) for noise in (agent.output_noise, agent.reference_noise)),
-            agent.privacy.calibration,
-        )
-        for agent in scenario.agents
+    kinds = [
+        kind for kind in ("trajectory", "reference", "disturbance") if any(kind in a.budgets for a in scenario.agents)
     ]
-    columns = ["agents", "trajectory ε, δ", "reference ε, δ", "output noise σ", "reference noise σ", "calibration"]
+    rows = []
+    for agent, units in scenario.entries():
+        guarantees = {kind: f"{budget.epsilon:.4g}, {budget.delta:g}" for kind, budget in agent.budgets.items()}
+        on_reference = (
+            _deviations(agent.reference_noise.deviations.tolist()) if "reference" in guarantees else "not sent"
+        )
+        noises = _deviations(least_noise(units).deviations.tolist()), on_reference
+        rows.append(
+            (
+                counted(agent.name, agent.count),
+                *(guarantees.get(kind, "–") for kind in kinds),
+                *noises,
+                agent.privacy.calibration,
+            )
+        )
+    columns = ["agents", *(f"{kind} ε, δ" for kind in kinds), "output noise σ", "reference noise σ", "calibration"]
     return Table("Privacy", columns, rows)
 
 

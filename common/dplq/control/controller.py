@@ -79,6 +79,8 @@ def explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:
     for model in models:
         if stuck := unsteerable_mode(model.A, model.B):
             problem = f"can't steer the mode at {stuck.mode}, which does not decay. Give it an input."
+            if stuck.mode == "1":
+                problem += " If it is a constant that stands for a load, give the model E and `drift` in its place."
             return InputError(problem, "models", model.name, "B")
     if failure.blame == "Q":
         problem = (

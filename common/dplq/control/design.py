@@ -7,8 +7,10 @@ from typing import Self
 
 from dplq.algebra.arrays import Array, require_dense
 from dplq.control.controller import Controller
+from dplq.control.holding import beyond_limits
 from dplq.control.kalman import Filter
 from dplq.control.units import Unit, units
+from dplq.errors import InputError
 from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy
 from dplq.problem.scenario import Problem
@@ -28,7 +30,14 @@ class Scenario(Problem):
     @cached_property
     def controller(self) -> Controller:
         _ = [unit.own_law for unit in self.units if unit.agent.local]  # first, since its failure names the agent
+        self._require_holdable()
         return Controller([unit.agent for unit in self.units], self.Q, self.R)
+
+    def _require_holdable(self) -> None:
+        """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
+        for unit in self.units:
+            if unit.agent.drifts and (problem := beyond_limits(unit, unit.agent.reference)):
+                raise InputError(problem, "agents", unit.entry, "private", "reference")
 
     def entries(self) -> list[tuple[Agent, list[Unit]]]:
         """Each entry with its units."""

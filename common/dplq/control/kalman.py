@@ -81,7 +81,8 @@ def steady_state_without_privacy(model: Model) -> SteadyState:
     A, C, V = model.A, model.C, model.measurement_noise
     if not V.any() and np.linalg.matrix_rank(C) == model.n:
         return SteadyState(model.W, np.linalg.pinv(C), np.zeros_like(A), C @ model.W @ C.T)
-    start = steady_state(model, np.diag(np.diag(C @ (model.W + np.eye(model.n)) @ C.T) + 1))
+    level = np.diag(C @ model.W @ C.T + V)
+    start = steady_state(model, np.diag(np.where(level > 0, level, level.max() or model.W.max() or 1)))
     F, prior = start.F, start.prior_covariance
     for _ in range(100):
         floor = np.diag(np.diag(C @ prior @ C.T) * 1e-12 + 1e-200)  # keeps CΣC' + V invertible

@@ -12,6 +12,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
+from dplq.control.drift import Target, target, with_integrators
 from dplq.control.kalman import SteadyState, steady_state_without_privacy
 from dplq.control.regulator import Regulator
 from dplq.problem.model import Model
@@ -21,7 +22,8 @@ _SETTLED = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class OwnLoop:
-    """The site's filter keeps an estimate z of the state of `sensed`, and its law is u = L z + N x̄.
+    """The site's filter keeps an estimate z of the state of `sensed`, and its law is u = L z + N x̄. With drift,
+    z ends in the disturbances, and the law is one of departures from a `target`.
 
     The twin moves by `twin_A` = A + BL and `twin_B`. For the first `settling_ticks` it is kept from the
     filter's innovations, which until then tell of the initial state.
@@ -34,6 +36,7 @@ class OwnLoop:
     twin_A: Array
     twin_B: Array
     settling_ticks: int
+    target: Target | None = None
 
     @property
     def response(self) -> System:
@@ -58,8 +61,13 @@ def _own_law(model: Model, Q: bytes, R: bytes) -> Regulator:
 
 @lru_cache(maxsize=4096)
 def own_loop(model: Model, law: Regulator) -> OwnLoop:
-    site = steady_state_without_privacy(model)
-    return OwnLoop(model, site, law.L, law.N, law.closed_loop, model.B, _settling_ticks(model, site.F))
+    sensed, L, N, aim = model, law.L, law.N, None
+    if model.drift is not None:
+        sensed = with_integrators(model)
+        aim = target(law, sensed.A[: model.n, model.n :])
+        L, N = np.hstack([L, aim.U_d - L @ aim.G_d]), aim.U - L @ aim.G
+    site = steady_state_without_privacy(sensed)
+    return OwnLoop(sensed, site, L, N, law.closed_loop, model.B, _settling_ticks(sensed, site.F), aim)
 
 
 @lru_cache(maxsize=4096)

@@ -8,20 +8,22 @@
 z is the site's estimate, from true outputs and the inputs really applied. The twin t is a copy of the model
 that feels the plant's surprises ν. It is never clipped and knows no true reference, so saturation and set
 points move the plant, but not what is released. With z, t, F₀, L₀ and N₀ all zero, this is Algorithm 1.
+With drift, z holds the disturbances too, and the twin is the plant's departure from a target (x_s, u_s), so
+that u = clip(c + L₀(z − x_s − x̂) + u_s).
 
 The twin is linear, and is kept as two terms: what ν has done to it, and what the cloud has. Only the first
 is secret, and only it goes through the noise. So no input, however large, can crowd ν out of a float's digits.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Array, Released, Secret, bounded
-from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.arrays import Released, Secret, bounded
 from dplq.control.kalman import Filter
-from dplq.control.units import Unit
+from dplq.control.units import Unit, over_units
 from dplq.problem.vectors import InputLimits, references
 
 _LARGEST = 1e100
@@ -36,25 +38,31 @@ class SiteLaw:
     def __init__(
         self, units: Sequence[Unit], estimate: Secret, public_prior: Released, noisy_reference: Released
     ) -> None:
-        def matrix(pick: Callable[[Unit], Array]) -> BlockDiagonal:
-            return BlockDiagonal((pick(unit), unit.count) for unit in units)
-
-        agents = [unit.agent for unit in units]
-        self.prior, self.reference = estimate, references(agents)
+        agents, matrix = [unit.agent for unit in units], partial(over_units, units)
+        self.prior, self._noisy_reference = estimate, noisy_reference
         self._empty = not any(agent.local for agent in agents)
         if self._empty:
             return
         self._filter = Filter([(unit.loop.sensed, unit.loop.filter.F, unit.count) for unit in units])
-        self._L, self._N = matrix(lambda unit: unit.loop.L), matrix(lambda unit: unit.loop.N)
+        self._law, self._N = matrix(lambda unit: unit.loop.L), matrix(lambda unit: unit.loop.N)
         self._A, self._B = matrix(lambda unit: unit.loop.twin_A), matrix(lambda unit: unit.loop.twin_B)
-        self._C, self._F = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.filter.F)
-        self._clip, self._feedforward = InputLimits(agents), self._N(self.reference - noisy_reference)
-        local = np.repeat([agent.local for agent in agents], [agent.count * agent.model.n for agent in agents])
-        self.prior = Secret(np.where(local, estimate, 0))
-        self._steered, self._surprised = Released(np.where(local, public_prior, 0)), Secret(np.zeros(len(local)))
+        self._C, self._L = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.L[:, : unit.model.n])
+        self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
+        self._states = matrix(lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
+        self._clip = InputLimits(agents)
+        self.aim(references(agents))
+        local = [agent.local for agent in agents]
+        self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in units]), estimate, 0))
+        self._steered = Released(np.where(np.repeat(local, [u.count * u.model.n for u in units]), public_prior, 0))
+        self._surprised = Secret(np.zeros_like(self._steered))
         self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.count * u.model.q for u in units])
         self._longest_settling, self._readings = int(self._settling.max()), 0
         self._posterior: Secret | None = None
+
+    def aim(self, reference: Secret) -> None:
+        """Steer to these true references from now on."""
+        if not self._empty:
+            self._feedforward = self._N(reference - self._noisy_reference)
 
     def sense(self, y: Secret) -> Secret:
         """Take this tick's reading. Returns the secret part of its release, to be noised."""
@@ -81,7 +89,7 @@ class SiteLaw:
         if z is None:  # the next innovation will hold all that was missed, so the filter must settle again
             z, self._readings = self.prior, 0
         steering = Released(c - self._L(public_estimate))
-        u = self._clip(Secret(bounded(steering + self._L(z) + self._feedforward, limits.MAGNITUDE)))
+        u = self._clip(Secret(bounded(steering + self._law(z) + self._feedforward, limits.MAGNITUDE)))
         self._latest = z, self._steered, self._surprised
         self.prior = self._filter.predict(z, u)
         self._steered = Released(self._A(self._steered) + self._B(steering))
@@ -93,4 +101,4 @@ class SiteLaw:
         if self._empty:
             return Secret(public_estimate)
         z, steered, surprised = self._latest
-        return Secret(public_estimate + z - steered - surprised)
+        return Secret(public_estimate + self._states(z) - steered - surprised)

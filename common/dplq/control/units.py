@@ -1,18 +1,27 @@
 """Agents that are designed as one: an entry, or each of its agents where their blocks of the cost differ."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from dplq.algebra.arrays import Array
+from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError
 from dplq.control.controller import explained
-from dplq.control.kalman import SteadyState, posterior_rate, steady_state, twin_steady_state
+from dplq.control.kalman import (
+    SteadyState,
+    posterior_rate,
+    steady_state,
+    steady_state_without_privacy,
+    twin_steady_state,
+)
 from dplq.control.own import OwnLoop, empty_loop, own_law, own_loop
 from dplq.control.regulator import Regulator
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
+from dplq.problem.model import Model
 from dplq.problem.privacy import Noise
 from dplq.problem.scenario import Problem
 from dplq.problem.vectors import places
@@ -60,6 +69,18 @@ class Unit:
             raise InputError(problem, "models", self.model.name, "W") from None
 
     @property
+    def best_filter(self) -> tuple[Model, SteadyState]:
+        """The model and the filter of whoever has the true outputs."""
+        sensed = self.loop.sensed if self.agent.local else self.model
+        return sensed, steady_state_without_privacy(sensed)
+
+    @property
+    def own_start(self) -> Secret:
+        """Where that filter starts, for all the agents: at `initial_estimate`, without disturbances."""
+        states = self.agent.flat(self.agent.initial_estimate - self.model.operating_state).reshape(self.count, -1)
+        return Secret(np.pad(states, ((0, 0), (0, self.loop.sensed.n - self.model.n))).ravel())
+
+    @property
     def error_A(self) -> Array:
         """What carries the cloud's estimation error from one tick to the next."""
         return self.loop.twin_A if self.agent.local else self.model.A
@@ -92,3 +113,17 @@ def units(problem: Problem) -> list[Unit]:
             for row in range(agent.count):
                 found.append(Unit(len(found), entry, agent.single(row), Q[row % len(Q)], R[row % len(R)]))
     return found
+
+
+def over_units(units: Iterable[Unit], pick: Callable[[Unit], Array]) -> BlockDiagonal:
+    """The matrix with this block for every agent."""
+    return BlockDiagonal((pick(unit), unit.count) for unit in units)
+
+
+def own_starts(units: Iterable[Unit]) -> Secret:
+    return Secret(np.concatenate([unit.own_start for unit in units]))
+
+
+def least_noise(units: Iterable[Unit]) -> Noise:
+    """Of one entry, whose units' noises differ at most in scale."""
+    return min((unit.noise for unit in units), key=lambda noise: float(noise.deviations[0]))

@@ -14,7 +14,8 @@ from dplq.files import schema
 from dplq.files.document import Document
 from dplq.files.matrices import read_matrix
 from dplq.files.series import read_series
-from dplq.problem.agent import Agent, Device, Disturbance
+from dplq.problem.agent import Agent, Device
+from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy
 from dplq.problem.weights import Blocks, Link
@@ -89,7 +90,7 @@ class _Builder:
         return Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
-        options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise")}
+        options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}
         options |= section.model_dump(include={"states", "units"}, exclude_none=True)
         with under("input_limits"):
             options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
@@ -105,24 +106,36 @@ class _Builder:
         return Model(A, B, E=E, continuous=section.continuous, period=period, name=name, **options)
 
     def _agent(self, section: schema.AgentSection, model: Model) -> Agent:
-        budgets = []
-        for kind in ("trajectory", "reference"):
-            with under("privacy", kind):
-                budget = getattr(section.privacy, kind)
-                budgets.append(Budget(budget.epsilon, budget.delta, self._values(budget, "adjacency")))
+        budgets: dict[str, Any] = {}
+        for kind, budget in section.privacy:
+            if isinstance(budget, schema.BudgetSection):
+                with under("privacy", kind):
+                    budgets[kind] = Budget(budget.epsilon, budget.delta, self._values(budget, "adjacency"))
         private = section.private or schema.PrivateSection()
         with under("private"):
             secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
         with under("private", "disturbance"):
-            secrets["disturbance"] = private.disturbance and self._disturbance(private.disturbance)
+            secrets["disturbance"] = self._disturbances(private.disturbance)
         with under("private", "plant"):
             secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
-        privacy = Privacy(budgets[0], budgets[1], section.privacy.calibration)
+        privacy = Privacy(**budgets, calibration=section.privacy.calibration)
         estimate = self._values(section, "initial_estimate")
         public = section.model_dump(include={"count", "site", "feedback"})
         return Agent(section.name, model, privacy, initial_estimate=estimate, **public, **secrets)
 
-    def _disturbance(self, section: schema.DisturbanceSection) -> Disturbance:
+    def _disturbances(self, given: Any) -> Disturbance | list[Disturbance | None] | None:
+        if not (isinstance(given, list) and all(isinstance(one, dict | None) for one in given)):
+            return self._disturbance(given)
+        series = []
+        for number, one in enumerate(given):
+            with under(number):
+                series.append(self._disturbance(one))
+        return series
+
+    def _disturbance(self, given: Any) -> Disturbance | None:
+        if given is None:
+            return None
+        section = schema.validated(schema.DisturbanceSection, given)
         if (section.file is None) == (section.values is None):
             raise InputError("give either file and column, or values.")
         if section.file is None:

@@ -15,6 +15,7 @@ from dplq.control.design import Scenario
 from dplq.files.disk import read_bytes
 from dplq.files.schema import VERSION
 from dplq.problem.agent import Agent
+from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.weights import DenseWeight, Weight
 
@@ -51,6 +52,8 @@ class _Writer:
     def model(self, model: Model) -> dict[str, Any]:
         section = {key: self._values(getattr(model, key)) for key in ("A", "B", "C", "E", "W", "measurement_noise")}
         section |= {"states": list(model.states), "units": list(model.units)}
+        if model.drift is not None:
+            section["drift"] = model.drift.tolist()
         if model.limited:
             section["input_limits"] = {"min": model.input_min.tolist(), "max": model.input_max.tolist()}
         if model.operating_state.any() or model.operating_input.any():
@@ -62,7 +65,7 @@ class _Writer:
 
     def agent(self, agent: Agent, private: bool) -> dict[str, Any]:
         privacy: dict[str, Any] = {"calibration": agent.privacy.calibration}
-        for kind, budget in (("trajectory", agent.privacy.trajectory), ("reference", agent.privacy.reference)):
+        for kind, budget in agent.budgets.items():
             privacy[kind] = {
                 "epsilon": budget.epsilon,
                 "delta": budget.delta,
@@ -87,15 +90,18 @@ class _Writer:
 
     def _private(self, agent: Agent) -> dict[str, Any]:
         section = {"reference": self._values(agent.reference), "initial_state": self._values(agent.initial_state)}
-        if series := agent.disturbance:
-            values = self._values(series.values)
-            section["disturbance"] = {"values": values, "sample_period": series.sample_period, "offset": 0}
+        if any(agent.series):
+            series = [one and self._series(one) for one in agent.series]
+            section["disturbance"] = series if len(series) > 1 else series[0]
         if agent.device:
             section["plant"] = plant = agent.device.settings | {"safe_input": agent.device.safe_input.tolist()}
             module, _, name = plant.get("python", "").rpartition(":")
             if module.endswith(".py"):
                 plant["python"] = f"{self._file('plant', '.py', read_bytes(Path(module)))}:{name}"
         return section
+
+    def _series(self, series: Disturbance) -> dict[str, Any]:
+        return {"values": self._values(series.values), "sample_period": series.sample_period, "offset": 0}
 
     def _values(self, values: ArrayLike) -> Any:
         array = np.asarray(values, dtype=np.float64)

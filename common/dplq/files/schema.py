@@ -80,7 +80,8 @@ class ModelSection(Section):
     lfc: Lfc | None = None
     A: Values = None
     B: Values = None
-    E: Values = Field(None, description="Where a disturbance enters.")
+    E: Values = Field(None, description="Where disturbances enter: a column for each.")
+    drift: Values = Field(None, description="The variance of each disturbance's change per tick. For local feedback.")
     continuous: bool = Field(False, strict=True, description="Discretise A, B and E by zero-order hold.")
     W: Values = Field(description="The covariance of the process noise, per tick.")
     C: Values = 1
@@ -99,7 +100,7 @@ class BudgetSection(Section):
 
 class PrivacySection(Section):
     trajectory: BudgetSection
-    reference: BudgetSection
+    reference: BudgetSection | None = Field(None, description="Can be left out with drift, which releases none.")
     calibration: Literal["analytic", "kappa"] = "analytic"
 
 
@@ -112,6 +113,9 @@ class DisturbanceSection(TextFormat):
     sample_period: Number = Field(description="Seconds between samples.")
     scale: Number = 1
     offset: Number | None = Field(None, description="By default the first value.")
+
+
+Disturbances = DisturbanceSection | list[DisturbanceSection | None] | None
 
 
 class Register(Section):
@@ -151,7 +155,11 @@ class PrivateSection(Section):
 
     reference: Values = None
     initial_state: Values = None
-    disturbance: DisturbanceSection | None = None
+    disturbance: Annotated[
+        Any,
+        BeforeValidator(lambda given: given, json_schema_input_type=Disturbances),
+        Field(description="A series, or a list with one for each column of E."),
+    ] = None
     plant: Annotated[
         PlantSection | None,
         BeforeValidator(

@@ -3,8 +3,8 @@
 import copy
 import hashlib
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,33 +15,15 @@ from dplq.algebra.arrays import (
     Array,
     as_array,
     as_count,
-    as_number,
     as_vector,
-    describe,
 )
 from dplq.errors import InputError, under
+from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
-from dplq.problem.privacy import Privacy, calibrate_noise
+from dplq.problem.privacy import Budget, Noise, Privacy, calibrate_noise
 
 Feedback = Literal["cloud", "local"]
 FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
-
-
-class Disturbance:
-    """Samples of d, `sample_period` seconds apart. They are interpolated linearly, and the last is held."""
-
-    def __init__(self, values: ArrayLike, sample_period: float) -> None:
-        self.values = np.atleast_1d(as_array(values, "values"))
-        if self.values.ndim != 1:
-            raise InputError(f"must be one series, but is {describe(self.values)}.", "values")
-        self.sample_period = as_number(sample_period, "sample_period")
-
-    def at(self, seconds: Array) -> Array:
-        last = len(self.values) - 1
-        position = np.minimum(seconds / self.sample_period, last)
-        before = position.astype(int)
-        rise = self.values[np.minimum(before + 1, last)] - self.values[before]
-        return np.asarray(self.values[before] + (position - before) * rise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +37,9 @@ class Device:
 class Agent:
     """`reference`, `initial_state`, `disturbance` and `device` are private; the rest is public.
 
-    With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as
-    one row per agent; it defaults to the model's operating state. Agents with the same `site` share a process and a stream. With `feedback="local"` the
-    site closes the agent's loop itself, and the cloud only coordinates.
+    With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as one
+    row per agent. It defaults to the model's operating state. Agents with the same `site` share a process
+    and a stream. With `feedback="local"` the site closes the loop itself, and the cloud only coordinates.
     """
 
     def __init__(
@@ -72,7 +54,7 @@ class Agent:
         initial_estimate: ArrayLike | None = None,
         reference: ArrayLike | None = None,
         initial_state: ArrayLike | None = None,
-        disturbance: Disturbance | None = None,
+        disturbance: Disturbance | Sequence[Disturbance | None] | None = None,
         device: Device | None = None,
     ) -> None:
         self.name = _checked_name(name, "name")
@@ -88,8 +70,7 @@ class Agent:
         with under("private"):
             self.reference = self._per_agent(reference, "reference")
             self.initial_state = self._per_agent(initial_state, "initial_state")
-            if disturbance and not model.E.any():
-                raise InputError(f"has no way in: give model {model.name} an E.", "disturbance")
+            self.series = _one_per_column(disturbance, model)
             if disturbance and device:
                 raise InputError("drives the simulation only, and this agent has a real plant.", "disturbance")
             if device and self.count > 1 and site is None:
@@ -103,9 +84,16 @@ class Agent:
     def local(self) -> bool:
         return self.feedback == "local"
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the site estimates its disturbances. It then releases no reference."""
+        return self.local and self.model.drift is not None
+
     def with_feedback(self, feedback: Feedback) -> Self:
+        """Where a reference is released only now, it gets the trajectory's guarantee."""
         other = copy.copy(self)
         other.feedback = _checked_feedback(feedback)
+        other._protect(replace(self.privacy, reference=self.privacy.reference or self.privacy.trajectory))
         return other
 
     def with_privacy(self, privacy: Privacy) -> Self:
@@ -125,6 +113,13 @@ class Agent:
         )
         return one
 
+    @property
+    def budgets(self) -> dict[str, Budget]:
+        """The guarantees that apply, by what they protect."""
+        privacy = self.privacy
+        stated = {"reference": None if self.drifts else privacy.reference, "trajectory": privacy.trajectory}
+        return {what: budget for what, budget in stated.items() if budget}
+
     def digest(self) -> bytes:
         """The model's, changed by local feedback so that a cloud which can't serve that sees another model."""
         return hashlib.sha256(self.model.digest() + b"local").digest() if self.local else self.model.digest()
@@ -139,8 +134,14 @@ class Agent:
         self.privacy = privacy
         with under("privacy", "trajectory"):
             self.output_noise = calibrate_noise(privacy.trajectory, self.model.C, privacy.calibration)
-        with under("privacy", "reference"):
-            self.reference_noise = calibrate_noise(privacy.reference, np.eye(self.model.n), privacy.calibration)
+        if self.drifts:
+            self.reference_noise = Noise(0, np.zeros_like(self.model.A), 0)
+        elif privacy.reference is None:
+            problem = "is missing. It can be left out only with `feedback: local` on a model with `drift`."
+            raise InputError(problem, "privacy", "reference")
+        else:
+            with under("privacy", "reference"):
+                self.reference_noise = calibrate_noise(privacy.reference, np.eye(self.model.n), privacy.calibration)
 
     def _per_agent(self, value: ArrayLike | None, key: str) -> Array:
         if value is None:
@@ -153,6 +154,25 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent {self.name}: {self.count} × {self.model.name}>"
+
+
+def _one_per_column(
+    disturbance: Disturbance | Sequence[Disturbance | None] | None, model: Model
+) -> tuple[Disturbance | None, ...]:
+    if disturbance is None:
+        return (None,) * len(model.E.T)
+    series = tuple(disturbance) if isinstance(disturbance, Sequence) else (disturbance,)
+    if not all(isinstance(one, Disturbance | None) for one in series):
+        raise InputError("must be a Disturbance, or a list of them.", "disturbance")
+    if not model.disturbances:
+        raise InputError(f"has no way in: give model {model.name} an E.", "disturbance")
+    if len(series) != model.disturbances:
+        raise InputError(
+            f"has {len(series)} series, but E of model {model.name} has {model.disturbances} columns. List one "
+            "for each, with null for a disturbance that is always 0.",
+            "disturbance",
+        )
+    return series
 
 
 def _checked_feedback(feedback: Feedback) -> Feedback:

@@ -20,7 +20,8 @@ class Model:
     zero-order hold; W is per tick either way. `input_limits` is (min, max).
 
     `operating_point` is (state, input). The equations are then of departures from those, while limits,
-    references and readings stay in the user's own units.
+    references and readings stay in the user's own units. `drift` is the variance of each disturbance's
+    change per tick, for sites that estimate them. With it and no E, disturbances enter as the inputs do.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Model:
         period: float | None = None,
         name: str = "model",
         operating_point: tuple[ArrayLike, ArrayLike] = (0, 0),
+        drift: ArrayLike | None = None,
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -50,11 +52,12 @@ class Model:
             raise InputError(f"is {describe(self.A)}, but must be square.", "A")
         self.B = _with_state_axis(B, "B", n, axis=0)
         self.C = _with_state_axis(C, "C", n, axis=1)
-        self.E = np.zeros((n, 1)) if E is None else _with_state_axis(E, "E", n, axis=0)
+        if E is None:
+            self.E = np.zeros((n, 1)) if drift is None else self.B
+        else:
+            self.E = _with_state_axis(E, "E", n, axis=0)
         if not self.C.any():
             raise InputError("is all zero, so the agent would measure nothing.", "C")
-        if self.E.shape[1] != 1:
-            raise InputError(f"is {describe(self.E)}, but must be {n}×1: a disturbance is one series.", "E")
         self.n: int = n
         self.m: int = self.B.shape[1]
         self.q: int = self.C.shape[0]
@@ -63,10 +66,13 @@ class Model:
             if self.period is None:
                 raise InputError("is needed to discretise a continuous model.", "period")
             self.A, inputs = discretise(self.A, np.hstack([self.B, self.E]), self.period)
-            self.B, self.E = inputs[:, :-1], inputs[:, -1:]
+            self.B, self.E = inputs[:, : self.m], inputs[:, self.m :]
 
         self.W = as_covariance(W, "W", n, "state")
         self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
+        self.drift = None if drift is None else as_vector(drift, "drift", self.E.shape[1], "disturbance")
+        if self.drift is not None and self.drift.min() <= 0:
+            raise InputError(f"must be above 0, not {drift!r}.", "drift")
         _require_pair(operating_point, "operating_point", "(state, input)")
         with under("operating_point"):
             self.operating_state = as_vector(operating_point[0], "state", n)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from statistics import NormalDist
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,23 +46,25 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Privacy:
-    """An agent's guarantees: one for its whole state trajectory, and one for its reference."""
+    """An agent's guarantees: one for its whole state trajectory, and one for its reference if it releases that."""
 
     trajectory: Budget
-    reference: Budget
+    reference: Budget | None = None
     calibration: Calibration = "analytic"
 
     def __post_init__(self) -> None:
         for key in ("trajectory", "reference"):
-            if not isinstance(getattr(self, key), Budget):
+            budget = getattr(self, key)
+            if not isinstance(budget, Budget) and (budget is not None or key == "trajectory"):
                 raise InputError("must be a Budget(epsilon, delta, adjacency).", key)
         if self.calibration not in ("analytic", "kappa"):
             raise InputError(f"must be analytic or kappa, not {self.calibration!r}.", "calibration")
 
     def at(self, epsilon: float) -> Self:
-        """The same, with both guarantees at this ε."""
-        trajectory, reference = (replace(b, epsilon=epsilon) for b in (self.trajectory, self.reference))
-        return replace(self, trajectory=trajectory, reference=reference)
+        """The same, with every guarantee at this ε."""
+        budgets = {key: budget for key, budget in vars(self).items() if isinstance(budget, Budget)}
+        moved: dict[str, Any] = {key: replace(budget, epsilon=epsilon) for key, budget in budgets.items()}
+        return replace(self, **moved)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, Values, spans
 from dplq.problem.agent import Agent
+from dplq.problem.model import Model
 
 
 def places(agents: Sequence[Agent], size: str) -> list[slice]:
@@ -22,7 +23,15 @@ def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
 
 
 def initial_estimates(agents: Sequence[Agent]) -> Released:
-    return Released(flat(agents, lambda agent: agent.initial_estimate - agent.model.operating_state))
+    """Where the cloud's filter starts."""
+    return Released(
+        flat(agents, lambda agent: _unless_drift(agent, agent.initial_estimate - agent.model.operating_state))
+    )
+
+
+def cloud_references(agents: Sequence[Agent]) -> Secret:
+    """What the cloud steers to, before noise."""
+    return Secret(flat(agents, lambda agent: _unless_drift(agent, agent.reference - agent.model.operating_state)))
 
 
 def references(agents: Sequence[Agent]) -> Secret:
@@ -52,14 +61,24 @@ class InputLimits:
 
 
 class Origin:
-    """What is added to a departure to give it in the user's units."""
+    """What is added to a departure to give it in the user's units. `public` is for the values that the cloud has."""
 
-    def __init__(self, agents: Sequence[Agent]) -> None:
-        self.state = flat(agents, lambda agent: agent.model.operating_state)
-        self.output = flat(agents, lambda agent: agent.model.C @ agent.model.operating_state)
-        self.input = flat(agents, lambda agent: agent.model.operating_input)
+    def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
+        def origin(pick: Callable[[Model], Array]) -> Array:
+            return flat(agents, lambda agent: _unless_drift(agent, pick(agent.model)) if public else pick(agent.model))
+
+        self.state, self.input = (
+            origin(lambda model: model.operating_state),
+            origin(lambda model: model.operating_input),
+        )
+        self.output = origin(lambda model: model.C @ model.operating_state)
         self._min, self._max = flat(agents, lambda a: a.model.input_min), flat(agents, lambda a: a.model.input_max)
 
     def applied(self, u: Array) -> Array:
         """Clipped again, since the sum can round to just past a limit."""
         return np.minimum(np.maximum(u + self.input, self._min), self._max)
+
+
+def _unless_drift(agent: Agent, values: Array) -> Array:
+    """With drift, the cloud knows only of departures from a target that the site keeps to itself."""
+    return np.zeros_like(values) if agent.drifts else values

@@ -1,14 +1,15 @@
 """What privacy costs in a scenario: exactly, and by the paper's theorems."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dplq.control.design import Scenario
-from dplq.control.units import Unit
-from dplq.problem.agent import FEEDBACKS, Agent
+from dplq.control.units import Unit, least_noise
+from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
-from dplq.study.costs import Prices, left_out, posterior_mse, without_cloud
+from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
 from dplq.study.guarantees import Hidden, cautions, hidden, not_hidden
 from dplq.study.theorems import Bounds
 
@@ -42,8 +43,8 @@ class AgentAnalysis:
     calibration: str
     epsilon: float
     delta: float
-    reference_epsilon: float
-    reference_delta: float
+    reference_epsilon: float | None
+    reference_delta: float | None
     output_noise: list[float]
     reference_noise: list[float]
     mse_prior: float
@@ -68,7 +69,10 @@ class PaperAnalysis:
 
 @dataclass(frozen=True)
 class Analysis:
-    """`cost_by_calibration` and `cost_by_feedback` are the cost of privacy if every agent made that choice."""
+    """`cost_by_calibration` and `cost_by_feedback` are the cost of privacy if every agent made that choice.
+
+    A kind of feedback is left out if it would turn a model's `drift` on or off.
+    """
 
     mse_prior: float
     mse_posterior: float
@@ -100,7 +104,9 @@ def analyze(scenario: Scenario) -> Analysis:
     cost = Cost(
         prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references, without_cloud(scenario)
     )
-    by_feedback = {str(kind): prices.of_all_privacy(scenario.with_feedback(kind)) for kind in FEEDBACKS}
+    by_feedback = {
+        str(kind): prices.of_all_privacy(scenario.with_feedback(kind)) for kind in comparable_feedbacks(scenario)
+    }
     return Analysis(
         mse_prior=sum(agent.mse_prior for agent in agents),
         mse_posterior=posterior_mse(scenario),
@@ -122,6 +128,7 @@ def analyze(scenario: Scenario) -> Analysis:
 
 def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> AgentAnalysis:
     privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
+    reference = agent.budgets.get("reference")
     return AgentAnalysis(
         name=agent.name,
         count=agent.count,
@@ -129,9 +136,9 @@ def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> Age
         calibration=privacy.calibration,
         epsilon=privacy.trajectory.epsilon,
         delta=privacy.trajectory.delta,
-        reference_epsilon=privacy.reference.epsilon,
-        reference_delta=privacy.reference.delta,
-        output_noise=agent.output_noise.deviations.tolist(),
+        reference_epsilon=reference.epsilon if reference else None,
+        reference_delta=reference.delta if reference else None,
+        output_noise=least_noise(units).deviations.tolist(),
         reference_noise=agent.reference_noise.deviations.tolist(),
         mse_prior=sum(unit.mse_prior for unit in units),
         mse_posterior=sum(unit.mse_posterior for unit in units),
@@ -148,7 +155,7 @@ def _harm(cost: Cost, by_feedback: dict[str, float]) -> list[str]:
     worth = max(cost.without_cloud - cost.non_private, 0)
     if cost.of_privacy <= worth + 1e-12 * cost.non_private:
         return []
-    local, mend = by_feedback["local"], "Raise ε, lower the adjacency, or let the sites run alone."
+    local, mend = by_feedback.get("local", math.inf), "Raise ε, lower the adjacency, or let the sites run alone."
     if local <= worth + 1e-12 * cost.non_private:
         mend = f"Set `feedback: local`, and privacy costs {local:,.6g}."
     elif local < cost.of_privacy:

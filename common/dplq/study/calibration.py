@@ -9,7 +9,6 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, as_array
 from dplq.control.design import Scenario
-from dplq.control.kalman import steady_state_without_privacy
 from dplq.errors import InputError
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
@@ -91,10 +90,7 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     def error(epsilon: float) -> float:
         return posterior_mse(scenario.with_epsilon(epsilon))
 
-    floor = sum(
-        agent.count * np.trace(steady_state_without_privacy(agent.model).posterior_covariance)
-        for agent in scenario.agents
-    )
+    floor = sum(u.count * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.units)
     least = _crossing(error, high)[1] if high > floor else math.inf
     most = _crossing(error, low)[0] if low > floor else MOST
     if least == math.inf or most == 0:

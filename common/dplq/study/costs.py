@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.algebra.blocks import BlockDiagonal, block_diagonal
+from dplq.algebra.blocks import block_diagonal
 from dplq.control.design import Scenario
-from dplq.control.kalman import steady_state_without_privacy
 from dplq.control.regulator import Regulator
-from dplq.control.units import Unit
+from dplq.control.units import Unit, over_units
+from dplq.problem.agent import FEEDBACKS, Feedback
 from dplq.problem.sites import shared_sites
-from dplq.problem.vectors import references
+from dplq.problem.vectors import cloud_references
 
 
 class Prices:
@@ -84,9 +84,9 @@ def without_cloud(scenario: Scenario) -> float:
 
     Sites then move independently, so the cost between them comes from their steady states alone.
     """
-    agents = [unit.agent for unit in scenario.units]
-    x = BlockDiagonal((unit.own_law.G, unit.count) for unit in scenario.units)(references(agents))
-    u = BlockDiagonal((unit.own_law.U, unit.count) for unit in scenario.units)(references(agents))
+    reference = cloud_references(scenario.agents)
+    x = over_units(scenario.units, lambda unit: unit.own_law.G)(reference)
+    u = over_units(scenario.units, lambda unit: unit.own_law.U)(reference)
     alone = (unit for unit in scenario.units if not unit.agent.site)
     cost = sum(unit.count * _of_noise(unit, unit.own_law.K, unit.own_law.Psi) for unit in alone)
     for site in shared_sites(scenario):
@@ -105,13 +105,13 @@ def noise_cost(scenario: Scenario) -> float:
 
 def steady_point(scenario: Scenario) -> tuple[Array, Array]:
     """The state and the input at which the loop comes to rest, without noise."""
-    controller, reference = scenario.controller, references(scenario.agents)
+    controller, reference = scenario.controller, cloud_references(scenario.agents)
     G, U = controller.matrix(lambda part: part.G), controller.matrix(lambda part: part.U, to_inputs=True)
     return G(reference), U(reference)
 
 
 def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
-    return float(scenario.Q(x - references(scenario.agents)) + scenario.R(u))
+    return float(scenario.Q(x - cloud_references(scenario.agents)) + scenario.R(u))
 
 
 def posterior_mse(scenario: Scenario) -> float:
@@ -119,13 +119,17 @@ def posterior_mse(scenario: Scenario) -> float:
 
 
 def _of_noise(unit: Unit, K: Array, Psi: Array) -> float:
-    """tr(KW) + tr(ΨΣ̄₀)"""
-    return trace(K, unit.model.W) + trace(Psi, _floor(unit))
+    """tr(KW) + tr(ΨΣ̄₀). With drift, W is what would give a plant without it the same estimate and error."""
+    A, W, floor = unit.model.A, unit.model.W, _floor(unit)
+    if unit.agent.drifts:
+        F = unit.loop.filter.F[: len(A)]
+        W = F @ unit.loop.filter.innovation_covariance @ F.T + floor - A @ floor @ A.T
+    return trace(K, W) + trace(Psi, floor)
 
 
 def _floor(unit: Unit) -> Array:
     """Σ̄₀"""
-    return steady_state_without_privacy(unit.model).posterior_covariance
+    return unit.best_filter[1].posterior_covariance[: unit.model.n, : unit.model.n]
 
 
 def left_out(scenario: Scenario) -> list[str]:
@@ -136,7 +140,24 @@ def left_out(scenario: Scenario) -> list[str]:
     }
     what = " and ".join(name for name, present in ignored.items() if present)
     note = f"These figures leave out the scenario's {what}, which can dominate. `dplq simulate` includes them."
-    return [note] if what else []
+    notes = [note] if what else []
+    if any(agent.drifts for agent in scenario.agents):
+        notes.append(
+            "With `drift`, these figures are of the twin: the plant's departure from its target, without the input "
+            "that holds it there. `dplq simulate` gives the plant's own."
+        )
+    return notes
+
+
+def comparable_feedbacks(scenario: Scenario) -> tuple[Feedback, ...]:
+    """The kinds whose costs are of the same thing as this scenario's. With drift, they are not."""
+    if all(agent.model.drift is None for agent in scenario.agents):
+        return FEEDBACKS
+    return tuple(
+        kind
+        for kind in FEEDBACKS
+        if all(agent.feedback == kind for agent in scenario.agents if agent.model.drift is not None)
+    )
 
 
 def trace(X: Array, Y: Array) -> float:

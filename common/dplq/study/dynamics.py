@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret, bounded, square_root
+from dplq.algebra.arrays import Array, Secret, bounded, spans, square_root
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
@@ -31,7 +31,7 @@ class SimulatedPlant:
         self._C = BlockDiagonal((group.model.C, group.count) for group in groups)
         process = BlockDiagonal((square_root(group.model.W), group.count) for group in groups)
         self._drives = normals(seed, "process", groups, runs=runs, start=start, colour=process)
-        if any(group.disturbance for group in groups):
+        if any(any(group.series) for group in groups):
             self._drives = map(np.add, self._drives, _disturbances(groups, period, start))
         self._sensor_noise = None
         if any(group.model.measurement_noise.any() for group in groups):
@@ -73,9 +73,10 @@ def require_bounded(cost: float) -> None:
 def _disturbances(groups: Sequence[Agent], period: float, start: int) -> Iterator[Array]:
     """E d(k) for each tick."""
     E = BlockDiagonal((group.model.E, group.count) for group in groups)
-    counts = np.array([group.count for group in groups])
+    columns = spans([len(group.series) for group in groups])
+    each = np.concatenate([group.flat(np.r_[own]) for group, own in zip(groups, columns, strict=True)])
     for first in itertools.count(start, _BATCH):
         seconds = np.arange(first, first + _BATCH) * period
-        series = [group.disturbance.at(seconds) if group.disturbance else np.zeros(_BATCH) for group in groups]
+        series = [one.at(seconds) if one else np.zeros(_BATCH) for group in groups for one in group.series]
         for d in np.transpose(series):
-            yield E(d.repeat(counts))
+            yield E(d[each])

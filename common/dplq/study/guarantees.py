@@ -14,7 +14,7 @@ from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
 from dplq.control.units import Unit
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import references
+from dplq.problem.vectors import cloud_references
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,11 @@ def covered_sizes(unit: Unit) -> tuple[Array, Array, Array]:
     whitened = System(A, np.linalg.solve(unit.noise.factor / unit.agent.output_noise.multiplier, C))
     pushes = np.eye(len(A), model.n)
     pulses = pushes @ model.E[:, : model.disturbances]
+    steps = np.full(model.disturbances, np.inf)
+    if unit.agent.drifts:  # to the site's filter, a step is a push to a disturbance
+        steps = whitened.free_norms(np.eye(len(A), model.disturbances, -model.n))
     with np.errstate(divide="ignore"):
-        return 1 / whitened.free_norms(pushes), 1 / whitened.free_norms(pulses), np.zeros(model.disturbances)
+        return 1 / whitened.free_norms(pushes), 1 / whitened.free_norms(pulses), 1 / steps
 
 
 def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
@@ -59,7 +62,10 @@ def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
             "and so shows in the releases for ever. With `feedback: local` it fades, and is covered."
         )
     if 0 in sizes.step:
-        reasons.append("The guarantee covers a lasting disturbance at no size: it shows in every later release.")
+        reasons.append(
+            "The guarantee covers a lasting disturbance at no size: it shows in every later release. With "
+            "`feedback: local` and `drift` the site cancels it, and it is covered."
+        )
     return reasons
 
 
@@ -68,7 +74,7 @@ def cautions(agents: Sequence[Agent]) -> list[str]:
     shared = [
         agent
         for agent in agents
-        if agent.count > 1 and agent.reference.ndim == 1 and references([agent.single(0)]).any()
+        if agent.count > 1 and agent.reference.ndim == 1 and cloud_references([agent.single(0)]).any()
     ]
     return [
         f"The {agent.count:,} agents of {agent.name} share one reference, and each noises it anew. The cloud can "

@@ -13,9 +13,10 @@ from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
+from dplq.control.units import over_units, own_starts
 from dplq.errors import InputError
 from dplq.problem.sites import groups
-from dplq.problem.vectors import InputLimits, Origin, initial_estimates, references
+from dplq.problem.vectors import InputLimits, Origin, cloud_references, initial_estimates, references
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.streams import normals
 
@@ -100,10 +101,10 @@ def simulate(
     plant = SimulatedPlant(groups(scenario), scenario.period, seed, runs=(runs,))
     private, trusted = _PrivateLoop(scenario, runs, seed), None
     if compare:
-        law = TrustedLoop(scenario, Secret(initial_estimates(scenario.agents)))
+        law = TrustedLoop(scenario, own_starts(scenario.units))
         trusted = _closed(scenario, plant.follower(), law.inputs)
     costs, trusted_costs, errors = np.zeros((3, runs))
-    history, origin = [], Origin(scenario.agents)
+    history, origin, public = [], Origin(scenario.agents), Origin(scenario.agents, public=True)
     for number, (state, u, cost) in zip(range(ticks), _closed(scenario, plant, private.inputs), strict=False):
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
@@ -115,10 +116,10 @@ def simulate(
             tick = Tick(
                 number,
                 state[0] + origin.state,
-                private.output[0] + origin.output,
-                private.estimate[0] + origin.state,
-                private.noisy_reference[0] + origin.state,
-                private.sent[0] + origin.input,
+                private.output[0] + public.output,
+                private.estimate[0] + public.state,
+                private.noisy_reference[0] + public.state,
+                private.sent[0] + public.input,
                 origin.applied(u[0]),
                 float(cost.mean()),
                 float(trusted_cost.mean()),
@@ -157,18 +158,18 @@ class _PrivateLoop:
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
         agents, streams = scenario.agents, groups(scenario)
-        on_outputs = BlockDiagonal((u.noise.factor * u.noise.enlargement, u.count) for u in scenario.units)
+        on_outputs = over_units(scenario.units, lambda unit: unit.noise.factor * unit.noise.enlargement)
         on_references = BlockDiagonal(
             (a.reference_noise.factor * a.reference_noise.enlargement, a.count) for a in agents
         )
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
-        self.noisy_reference = Released(references(agents) + noise)
+        self.noisy_reference = Released(cloud_references(agents) + noise)
         self._controller, self._filter = scenario.controller, scenario.filter()
         self._clip = InputLimits(agents, public=True)
         self._feedforward = self._controller.feedforward(self.noisy_reference)
         self._prior = initial_estimates(agents)
-        self._sites = SiteLaw(scenario.units, Secret(self._prior), self._prior, self.noisy_reference)
+        self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)
 
     def inputs(self, y: Secret) -> Secret:
         self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))

@@ -81,7 +81,7 @@ def cost_rate_bounds(scenario: Scenario) -> Bounds:
     _assume_algorithm_1(scenario)
     agents, noise = scenario.agents, scenario.agents[0].output_noise
     sigma = float(noise.deviations[0])
-    budgets = [budget for agent in agents for budget in (agent.privacy.trajectory, agent.privacy.reference)]
+    budgets = [budget for agent in agents for budget in agent.budgets.values()]
     levels = [n.deviations[0] for agent in agents for n in (agent.output_noise, agent.reference_noise)]
     _assume(all(np.abs(np.linalg.eigvals(agent.model.A)).max() < 1 - 1e-12 for agent in agents), "a stable A")
     _assume_kappa(scenario)
@@ -114,7 +114,7 @@ def epsilon_for_cost(scenario: Scenario, prices: Prices, cap: float) -> float:
     """Theorem 5, with the cap α where its η₅ has B_u."""
     C_l, _, _ = _calibration_case(scenario)
     for agent in scenario.agents:
-        same_delta = agent.privacy.reference.delta == agent.privacy.trajectory.delta
+        same_delta = len({budget.delta for budget in agent.budgets.values()}) == 1
         same_size = math.isclose(agent.reference_noise.shape[0, 0], _omega(agent))
         _assume(same_delta and same_size, "σ̄ = σ: the same δ and sensitivity for reference and trajectory")
     trace_W, trace_AA = _traces(scenario)

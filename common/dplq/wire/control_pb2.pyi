@@ -35,7 +35,7 @@ class CloudMessage(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate")
+    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity")
     SITE_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     PERIOD_FIELD_NUMBER: _ClassVar[int]
@@ -45,6 +45,7 @@ class Join(_message.Message):
     ESTIMATE_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     PREVIOUS_ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
     site: str
     groups: _containers.RepeatedCompositeFieldContainer[Group]
     period: float
@@ -54,7 +55,8 @@ class Join(_message.Message):
     estimate: bytes
     position: Position
     previous_estimate: bytes
-    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ...) -> None: ...
+    identity: int
+    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ...) -> None: ...
 
 class Group(_message.Message):
     __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain")

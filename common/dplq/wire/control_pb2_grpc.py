@@ -63,7 +63,7 @@ class ControlServicer:
         PERMISSION_DENIED    the certificate is not this site's
         NOT_FOUND            the cloud's scenario has no such site
         FAILED_PRECONDITION  the groups, models, feedback, period or clock differ from the cloud's
-        ALREADY_EXISTS       the site has a live stream under another noisy reference
+        ALREADY_EXISTS       the site has a live stream under another noisy reference or identity
         ABORTED              a newer stream of this site has taken over
         INVALID_ARGUMENT     a bad vector, covariance, tick or order of messages
         DEADLINE_EXCEEDED    no Join in time

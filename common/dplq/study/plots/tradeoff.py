@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dplq.control.design import Scenario
-from dplq.problem.agent import FEEDBACKS
-from dplq.study.costs import Prices, left_out, posterior_mse, without_cloud
+from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
 from dplq.study.plots.style import BLUE, ERROR_UNITS, GREEN, GREY, INK, ORANGE, panels_figure, with_legend
 
 
@@ -27,9 +26,11 @@ def tradeoff_figure(scenario: Scenario) -> Figure:
         (scenario.with_privacy(partial(replace, calibration="kappa")), ORANGE, "-", "kappa (the paper's)"),
         (scenario.with_privacy(partial(replace, calibration="analytic")), BLUE, "-", "analytic"),
     ]
-    for kind, style in zip(FEEDBACKS, ("-.", "-"), strict=True):
+    for kind in comparable_feedbacks(scenario):
         if any(agent.feedback != kind for agent in scenario.agents):
-            curves.append((scenario.with_feedback(kind), GREEN, style, f"with feedback: {kind}"))
+            curves.append(
+                (scenario.with_feedback(kind), GREEN, "-" if kind == "local" else "-.", f"with feedback: {kind}")
+            )
     for variant, colour, style, label in curves:
         swept = [variant.with_epsilon(float(epsilon)) for epsilon in epsilons]
         cost.plot(epsilons, [shown(prices.of_all_privacy(at)) for at in swept], style, color=colour, label=label)
