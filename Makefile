@@ -3,13 +3,16 @@ BIN := .venv/bin
 PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
 	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1)
 
-.PHONY: run test test-install test-deploy lint proto bench picture pins
+.PHONY: run test test-long test-install test-deploy lint proto bench picture pins
 
 run: .venv/.run
 	$(BIN)/dplq run
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2
+
+test-long: .venv/.dev
+	$(BIN)/pytest -n 2 -m long --timeout 900
 
 test-install: .venv/.dev
 	$(BIN)/pytest -m install

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, as_vector
+from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import initial_estimates, initial_states, places, references
@@ -20,7 +20,11 @@ _NEEDS_FLAG = (
     "Going on is a new release, whose ε and δ add to those in the ledger, and which shows the cloud whose "
     "reference changed. Undo the change, or pass --new-release."
 )
-_CHANGED = {"reference": "reference, or its privacy,", "trajectory": "trajectory privacy, or the feedback,"}
+_CHANGED = {
+    "reference": "reference, or its privacy,",
+    "trajectory": "trajectory privacy, or the feedback,",
+    "disturbance": "disturbance privacy",
+}
 
 
 @dataclass
@@ -118,9 +122,9 @@ def _privacy(agent: Agent, what: str) -> dict[str, Any]:
     privacy = {
         "epsilon": float(budget.epsilon),
         "delta": float(budget.delta),
-        "adjacency": as_vector(budget.adjacency, "adjacency", agent.model.n).tolist(),
+        "adjacency": agent.adjacency(what).tolist(),
         "calibration": agent.privacy.calibration,
     }
     if agent.local and what == "trajectory":
-        privacy |= {"feedback": "local", "drift": agent.drifts}
+        privacy |= {"feedback": "local", "drift": agent.drifts, "covers_disturbance": "disturbance" in agent.budgets}
     return privacy

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Released, Secret, as_vector
+from dplq.algebra.arrays import Array, Released, Secret
 from dplq.control.design import Scenario
 from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit
@@ -45,20 +45,31 @@ def pairs(scenario: Scenario) -> list[Pair]:
 def _pairs(unit: Unit) -> Iterator[Pair]:
     agent, privacy, n = unit.agent, unit.agent.privacy, unit.model.n
 
-    def at_once(what: str, budget: Budget, noise: Noise, C: Array) -> Pair:
-        return Pair(agent, what, budget, noise, _worst(noise, C * as_vector(budget.adjacency, "adjacency", n)))
+    def at_once(what: str, noise: Noise, C: Array) -> Pair:
+        return Pair(agent, what, agent.budgets[what], noise, _worst(noise, C * agent.adjacency(what)))
 
-    yield at_once("trajectory", privacy.trajectory, unit.noise, unit.model.C)
-    if budget := agent.budgets.get("reference"):
-        yield at_once("reference", budget, agent.reference_noise, np.eye(n))
+    yield at_once("trajectory", unit.noise, unit.model.C)
+    if "reference" in agent.budgets:
+        yield at_once("reference", agent.reference_noise, np.eye(n))
+    whiten = np.linalg.inv(unit.noise.factor)
     if agent.local:
         pushes = np.diag(np.nan_to_num(covered_sizes(unit)[0], posinf=0))
-        whitened = _response(unit, pushes, np.zeros(n)) @ np.linalg.inv(unit.noise.factor).T
-        furthest = whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()]
-        direction = np.linalg.svd(furthest, full_matrices=False)[2][0]
-        yield Pair(
-            agent, "push", privacy.trajectory, unit.noise, unit.noise.factor @ direction * np.linalg.norm(furthest)
-        )
+        whitened = _response(unit, pushes, np.zeros(n)) @ whiten.T
+        yield _gathered(unit, "push", privacy.trajectory, whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()].T)
+    if privacy.disturbance:
+        # The worst change is a long wave at one frequency. That is found from steps, and not from the design's bound.
+        steps = (unit.model.E * agent.adjacency("disturbance")).T
+        whitened = _response(unit, np.zeros_like(steps), steps) @ whiten.T
+        waves = np.fft.rfft(whitened, 8 * len(whitened), axis=0)
+        strongest = waves[np.linalg.norm(waves, 2, axis=(1, 2)).argmax()]
+        wave = np.linalg.svd(strongest)[0][:, 0].conj() @ strongest
+        yield _gathered(unit, "disturbance", privacy.disturbance, np.column_stack([wave.real, wave.imag]))
+
+
+def _gathered(unit: Unit, what: str, budget: Budget, whitened: Array) -> Pair:
+    """From a whitened difference with a column for each tick."""
+    direction = np.linalg.svd(whitened, full_matrices=False)[0][:, 0]
+    return Pair(unit.agent, what, budget, unit.noise, unit.noise.factor @ direction * np.linalg.norm(whitened))
 
 
 def _worst(noise: Noise, reach: Array) -> Array:

@@ -70,7 +70,8 @@ class Mechanism:
 def require_releasable(scenario: Scenario) -> None:
     for unit in scenario.units:
         agent = unit.agent
-        for kind, noise in (("trajectory", unit.noise), ("reference", agent.reference_noise)):
+        of_outputs = "trajectory or disturbance" if agent.privacy.disturbance else "trajectory"
+        for kind, noise in ((of_outputs, unit.noise), ("reference", agent.reference_noise)):
             if noise.multiplier >= limits.MULTIPLIER:
                 raise InputError(
                     f"The {kind} privacy of {agent.name} needs a noise multiplier of {noise.multiplier:.3g}. From "

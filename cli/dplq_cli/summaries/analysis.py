@@ -43,6 +43,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             change = f" ({alternative / cost.of_privacy - 1:+.1%})" if cost.of_privacy else ""
             yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
     yield from _hidden(scenario, analysis)
+    yield from _series(scenario, analysis)
     yield from analysis.notes
     yield "All figures assume that inputs arrive without delay, and that agents are coupled only through the cost."
 
@@ -68,6 +69,22 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
     )
     for reason, names in list(reasons.items())[:_MOST_LISTED]:
         yield f"{_listed(names)}: {reason}"
+
+
+def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
+    rows = []
+    for agent, found in zip(scenario.agents, analysis.agents, strict=True):
+        for column, needed in enumerate(found.series_adjacency):
+            if needed:
+                name = agent.name if len(agent.series) == 1 else f"{agent.name}, disturbance {column + 1}"
+                day = "as all of it" if needed.day is None else figure(needed.day, 3)
+                given = figure(agent.adjacency("disturbance")[column], 3) if agent.privacy.disturbance else "none"
+                rows.append((name, figure(needed.whole, 3), day, given))
+    if rows:
+        title = "The adjacency under privacy.disturbance that would hide each recorded series"
+        yield Table(title, ["", "all of it", "any one day", "this scenario"], rows)
+        if any(day == "as all of it" for _, _, day, _ in rows):
+            yield "A day is 86,400 s of the recording. If a series is played faster than recorded, give its `speed`."
 
 
 def _size(size: float | None, unit: str = "") -> str:

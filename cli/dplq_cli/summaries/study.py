@@ -14,7 +14,7 @@ def of_cost_calibration(result: "CostCalibration") -> Iterator[Block]:
     paper = result.paper
     printed = f"Theorem 5 {paper['reason']}" if paper["reason"] else f"{figure(paper['epsilon'])} (Theorem 5)"
     rows = [("least common ε", repr(result.epsilon), printed), ("its cost", figure(result.cost), "")]
-    yield Table("ε for trajectories and references alike", ["", "exact", "the paper"], rows)
+    yield Table("One ε for every guarantee", ["", "exact", "the paper"], rows)
     if agents := result.agents:
         each = [(counted(a.name, a.count), repr(a.epsilon), figure(a.cost_of_privacy)) for a in agents]
         yield Table("ε of least sum", ["agents", "ε", "cost of privacy"], each)

@@ -1,7 +1,8 @@
 """Agents that are designed as one: an entry, or each of its agents where their blocks of the cost differ."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dplq.algebra.arrays import Array, Secret
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError
+from dplq.algebra.systems import System
 from dplq.control.controller import explained
 from dplq.control.kalman import (
     SteadyState,
@@ -22,7 +24,7 @@ from dplq.control.regulator import Regulator
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
-from dplq.problem.privacy import Noise
+from dplq.problem.privacy import Noise, calibrate_noise, meeting_both
 from dplq.problem.scenario import Problem
 from dplq.problem.vectors import places
 
@@ -54,8 +56,13 @@ class Unit:
 
     @cached_property
     def noise(self) -> Noise:
-        """What is added to each release."""
-        return self.agent.output_noise
+        """What is added to each release: enough for the guarantees of both the trajectory and the disturbances."""
+        noise, privacy = self.agent.output_noise, self.agent.privacy
+        if privacy.disturbance is None:
+            return noise
+        sensitivity = _sensitivity(self.loop, noise.shape.tobytes(), self.agent.adjacency("disturbance").tobytes())
+        of_one = calibrate_noise(replace(privacy.disturbance, adjacency=1), np.eye(1), privacy.calibration)
+        return meeting_both(noise, of_one, sensitivity)
 
     @cached_property
     def steady(self) -> SteadyState:
@@ -100,6 +107,14 @@ class Unit:
 
     def _mse(self, of_cloud: Array, of_site: Array) -> float:
         return self.count * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]))
+
+
+@lru_cache(maxsize=4096)
+def _sensitivity(loop: OwnLoop, shape: bytes, adjacency: bytes) -> float:
+    """The furthest that neighbouring disturbances move the releases, after the noise's `shape` is divided out."""
+    (A, C), sizes = loop.response, np.frombuffer(adjacency)
+    whitened = System(A, np.linalg.solve(np.frombuffer(shape).reshape(len(C), -1), C))
+    return whitened.peak_gain(np.eye(len(A), len(sizes), -len(loop.twin_A)) * sizes)
 
 
 def units(problem: Problem) -> list[Unit]:

@@ -145,7 +145,7 @@ class _Builder:
         else:
             raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
         offset = values[0] if section.offset is None else section.offset
-        return Disturbance((values - offset) * section.scale, section.sample_period)
+        return Disturbance((values - offset) * section.scale, section.sample_period, section.speed)
 
     def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
         if (section.modbus is None) == (section.python is None):

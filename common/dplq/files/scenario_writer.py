@@ -101,7 +101,8 @@ class _Writer:
         return section
 
     def _series(self, series: Disturbance) -> dict[str, Any]:
-        return {"values": self._values(series.values), "sample_period": series.sample_period, "offset": 0}
+        section = {"values": self._values(series.values), "sample_period": series.sample_period, "offset": 0}
+        return section if series.speed == 1 else section | {"speed": series.speed}
 
     def _values(self, values: ArrayLike) -> Any:
         array = np.asarray(values, dtype=np.float64)

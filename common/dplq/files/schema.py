@@ -101,6 +101,7 @@ class BudgetSection(Section):
 class PrivacySection(Section):
     trajectory: BudgetSection
     reference: BudgetSection | None = Field(None, description="Can be left out with drift, which releases none.")
+    disturbance: BudgetSection | None = Field(None, description="On its changes from tick to tick. Needs drift.")
     calibration: Literal["analytic", "kappa"] = "analytic"
 
 
@@ -111,6 +112,7 @@ class DisturbanceSection(TextFormat):
     column: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = None
     values: Values = None
     sample_period: Number = Field(description="Seconds between samples.")
+    speed: Number = Field(1, description="How many times faster than recorded it is played.")
     scale: Number = 1
     offset: Number | None = Field(None, description="By default the first value.")
 

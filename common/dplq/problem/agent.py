@@ -90,10 +90,15 @@ class Agent:
         return self.local and self.model.drift is not None
 
     def with_feedback(self, feedback: Feedback) -> Self:
-        """Where a reference is released only now, it gets the trajectory's guarantee."""
+        """What needs local feedback goes with it. A reference that had no budget gets the trajectory's."""
         other = copy.copy(self)
         other.feedback = _checked_feedback(feedback)
-        other._protect(replace(self.privacy, reference=self.privacy.reference or self.privacy.trajectory))
+        if not other.drifts:
+            other._protect(
+                replace(self.privacy, reference=self.privacy.reference or self.privacy.trajectory, disturbance=None)
+            )
+        else:
+            other._protect(self.privacy)
         return other
 
     def with_privacy(self, privacy: Privacy) -> Self:
@@ -118,7 +123,12 @@ class Agent:
         """The guarantees that apply, by what they protect."""
         privacy = self.privacy
         stated = {"reference": None if self.drifts else privacy.reference, "trajectory": privacy.trajectory}
-        return {what: budget for what, budget in stated.items() if budget}
+        return {what: budget for what, budget in (stated | {"disturbance": privacy.disturbance}).items() if budget}
+
+    def adjacency(self, what: str) -> Array:
+        """Of one of `budgets`: a value for each state, or for each disturbance."""
+        size, per = (len(self.model.E.T), "disturbance") if what == "disturbance" else (self.model.n, "state")
+        return as_vector(self.budgets[what].adjacency, "adjacency", size, per)
 
     def digest(self) -> bytes:
         """The model's, changed by local feedback so that a cloud which can't serve that sees another model."""
@@ -134,6 +144,17 @@ class Agent:
         self.privacy = privacy
         with under("privacy", "trajectory"):
             self.output_noise = calibrate_noise(privacy.trajectory, self.model.C, privacy.calibration)
+        if privacy.disturbance:
+            if not self.drifts:
+                lacking = "`feedback: local`" if self.model.drift is not None else f"`drift` in model {self.model.name}"
+                also = "" if self.local or self.model.drift is not None else ", and `feedback: local`"
+                raise InputError(
+                    f"needs {lacking}{also}: only a site that cancels a disturbance can hide it.",
+                    "privacy",
+                    "disturbance",
+                )
+            with under("privacy", "disturbance"):
+                self.adjacency("disturbance")
         if self.drifts:
             self.reference_noise = Noise(0, np.zeros_like(self.model.A), 0)
         elif privacy.reference is None:

@@ -46,14 +46,19 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Privacy:
-    """An agent's guarantees: one for its whole state trajectory, and one for its reference if it releases that."""
+    """An agent's guarantees: one for its whole state trajectory, and one for its reference if it releases that.
+
+    With drift it can have a third, on its disturbances. Two of those are neighbours when their changes from
+    tick to tick differ by at most the adjacency, in ℓ2 norm over all time.
+    """
 
     trajectory: Budget
     reference: Budget | None = None
     calibration: Calibration = "analytic"
+    disturbance: Budget | None = None
 
     def __post_init__(self) -> None:
-        for key in ("trajectory", "reference"):
+        for key in ("trajectory", "reference", "disturbance"):
             budget = getattr(self, key)
             if not isinstance(budget, Budget) and (budget is not None or key == "trajectory"):
                 raise InputError("must be a Budget(epsilon, delta, adjacency).", key)
@@ -94,6 +99,14 @@ class Noise:
     def enlargement(self) -> float:
         """What pays for rounding: it adds up to GRID·√HORIZON to a sensitivity of 1/multiplier."""
         return 1 + self.multiplier * GRID * math.sqrt(limits.HORIZON)
+
+
+def meeting_both(noise: Noise, other: Noise, sensitivity: float) -> Noise:
+    """`noise`, scaled up until it also gives the guarantee of `other` to values that far apart after `shape⁻¹`."""
+    needed = other.multiplier * sensitivity
+    multiplier = max(noise.multiplier, other.multiplier)  # the stricter guarantee decides what rounding costs
+    rate = other.rate if needed > noise.multiplier else noise.rate
+    return Noise(multiplier, noise.shape * max(needed, noise.multiplier) / multiplier, rate)
 
 
 def calibrate_noise(budget: Budget, C: Array, calibration: Calibration) -> Noise:

@@ -10,7 +10,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
-from dplq.study.guarantees import Hidden, cautions, hidden, not_hidden
+from dplq.study.guarantees import Hidden, SeriesAdjacency, cautions, hidden, not_hidden, series_adjacency
 from dplq.study.theorems import Bounds
 
 
@@ -54,6 +54,9 @@ class AgentAnalysis:
     best_accuracy: float
     hidden: Hidden
     not_hidden: list[str]
+    disturbance_epsilon: float | None
+    disturbance_delta: float | None
+    series_adjacency: list[SeriesAdjacency | None]
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ def analyze(scenario: Scenario) -> Analysis:
     prices, units = Prices(scenario), scenario.units
     outputs, references = sum(map(prices.from_outputs, units)), sum(map(prices.from_reference, units))
     of_privacy = outputs + references
-    agents = [_agent(agent, own, prices, of_privacy) for agent, own in scenario.entries()]
+    agents = [_agent(agent, own, prices, of_privacy, scenario.period) for agent, own in scenario.entries()]
     rate = sum(map(prices.rate, units))
     paper = _paper(scenario, prices)
     alternatives = {
@@ -126,7 +129,7 @@ def analyze(scenario: Scenario) -> Analysis:
     )
 
 
-def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> AgentAnalysis:
+def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float, period: float) -> AgentAnalysis:
     privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
     reference = agent.budgets.get("reference")
     return AgentAnalysis(
@@ -147,6 +150,11 @@ def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float) -> Age
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=(sizes := hidden(units)),
         not_hidden=not_hidden(agent, sizes),
+        disturbance_epsilon=privacy.disturbance.epsilon if privacy.disturbance else None,
+        disturbance_delta=privacy.disturbance.delta if privacy.disturbance else None,
+        series_adjacency=[series_adjacency(one, period) if one else None for one in agent.series]
+        if any(agent.series)
+        else [],
     )
 
 

@@ -30,7 +30,7 @@ class AgentEpsilon:
 
 @dataclass(frozen=True)
 class CostCalibration:
-    """The least common ε that meets the cap, for trajectories and references alike, and its cost.
+    """The least common ε that meets the cap, for every guarantee alike, and its cost.
 
     `paper` has Theorem 5's `epsilon`, or None and the `reason`.
     """

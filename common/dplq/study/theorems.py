@@ -177,7 +177,7 @@ def _is_diagonal(matrix: Array) -> bool:
 
 def _assume_algorithm_1(scenario: Scenario) -> None:
     local = next((agent.name for agent in scenario.agents if agent.local), None)
-    _assume(local is None, f"that the cloud closes every loop, and {local} has local feedback")
+    _assume(local is None, f"Algorithm 1, but {local} has local feedback")
 
 
 def _assume_kappa(scenario: Scenario) -> None:
