@@ -73,7 +73,12 @@ def test_a_real_plants_record_is_drawn_with_its_gaps_and_fallback(cli, tmp_path)
     records = AgentRecords(tmp_path / "records", dplq.load("rtu").agents, simulated=False)
     for tick in range(20):
         records.write(
-            tick, None, None if tick == 6 else np.ones(4), np.ones(1), "fallback" if 5 <= tick < 9 else "cloud"
+            tick,
+            None,
+            None if tick == 6 else np.ones(4),
+            np.ones(1),
+            "fallback" if 5 <= tick < 9 else "cloud",
+            np.zeros(4),
         )
     cli("report", "rtu", "--records", "records")
     assert "20 ticks, 4 of them on the fallback law" in (tmp_path / "report.html").read_text()

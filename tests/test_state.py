@@ -119,7 +119,7 @@ def test_state_is_refused_to_a_second_process_another_site_and_a_seeded_run(tmp_
 def test_a_restart_appends_to_records_and_drops_a_torn_row(tmp_path):
     def write(tick):
         AgentRecords(tmp_path, scenario().agents, tick, simulated=True).write(
-            tick, *[np.full(2, 0.1 + 0.2)] * 2, np.ones(1), "cloud"
+            tick, *[np.full(2, 0.1 + 0.2)] * 2, np.ones(1), "cloud", np.zeros(2)
         )
 
     write(0)

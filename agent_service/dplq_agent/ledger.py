@@ -51,6 +51,8 @@ class SiteState:
     reserved: int = 0
     groups: dict[str, GroupState] = field(default_factory=dict, repr=False)
     ledger: list[dict[str, Any]] = field(default_factory=list)
+    overrides: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """Set points from `dplq set-reference`. They are true values, and no release."""
     identity: int = 0
     """Tells this state from another of the same site, where no noisy reference does."""
 
@@ -74,7 +76,12 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
             elif known and agent.drifts:  # no reference shows that agents were added
                 same &= len(known.plant) == agent.count * agent.model.n
             if known and not same and not allow_new:
-                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG}")
+                free = (
+                    " `dplq set-reference` moves a set point without one."
+                    if agent.local and what == "reference"
+                    else ""
+                )
+                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG}{free}")
             if not same:
                 due.append((agent, what))
         was_departure = latest.get((agent.name, "trajectory"), {}).get("drift", False)

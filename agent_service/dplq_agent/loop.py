@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import grpc
 
@@ -24,8 +25,16 @@ _PATIENCE = 0.8
 """The share of a period, from the start of a tick, in which the cloud's inputs must come."""
 
 Stream = grpc.aio.StreamStreamCall
-Observer = Callable[[Step, Secret | None], None]
-"""Is told each finished tick, and a simulated plant's state at its start."""
+
+
+class Truth(NamedTuple):
+    """What only the owner may know of a tick. `state` is that of a simulated model, at the tick's start."""
+
+    reference: Secret
+    state: Secret | None
+
+
+Observer = Callable[[Step, Truth], None]
 
 
 class SiteLoop:
@@ -33,7 +42,7 @@ class SiteLoop:
 
     def __init__(self, site: Started, devices: Devices | None, observers: list[Observer]) -> None:
         self.core, self._sampler, self._simulation = site.core, site.mechanism.sampler, site.simulation
-        self._devices, self._observers = devices, observers
+        self._devices, self._observers, self._steering = devices, observers, site.steering
         self.ticks = self.fallback_ticks = 0
         self._period = site.core.scenario.period
         # The process before this one may have released a moment ago.
@@ -141,6 +150,7 @@ class SiteLoop:
         return self._simulation.measure()
 
     async def _finish(self) -> None:
+        self._steering.update(self.core.tick, self.core.law)
         step, state = self.core.finish(), None
         if self._devices:
             await self._devices.apply(step.u)
@@ -150,7 +160,7 @@ class SiteLoop:
         self.ticks += 1
         self.fallback_ticks += step.fallback
         for observe in self._observers:
-            observe(step, state)
+            observe(step, Truth(self._steering.set_points.current, state))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import uvloop
 
-from dplq.algebra.arrays import Secret
 from dplq.control.design import Scenario
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
@@ -20,7 +19,7 @@ from dplq.wire.metrics import serve_metrics
 from dplq_agent.client import Client
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
-from dplq_agent.loop import Observer, SiteLoop
+from dplq_agent.loop import Observer, SiteLoop, Truth
 from dplq_agent.startup import start_site
 from dplq_agent.store import StateFolder, default_folder
 
@@ -78,10 +77,11 @@ def run_agent(
 def _recorder(records: AgentRecords, scenario: Scenario) -> Observer:
     origin, public = Origin(scenario.agents), Origin(scenario.agents, public=True)
 
-    def record(step: Step, state: Secret | None) -> None:
-        x = None if state is None else state + origin.state
+    def record(step: Step, truth: Truth) -> None:
+        x = None if truth.state is None else truth.state + origin.state
         y = None if step.noisy_output is None else step.noisy_output + public.output
-        records.write(step.tick, x, y, origin.applied(step.u), "fallback" if step.fallback else "cloud")
+        source = "fallback" if step.fallback else "cloud"
+        records.write(step.tick, x, y, origin.applied(step.u), source, truth.reference + origin.state)
 
     return record
 

@@ -20,6 +20,7 @@ from dplq.wire.values import saturated
 from dplq_agent.core import SiteCore
 from dplq_agent.ledger import GroupState, SiteState, enter_releases
 from dplq_agent.release import Mechanism, require_releasable
+from dplq_agent.steering import Steering
 from dplq_agent.store import Store
 
 
@@ -30,6 +31,7 @@ class Started:
     core: SiteCore
     mechanism: Mechanism
     simulation: SimulatedPlant | None
+    steering: Steering
     resumed: bool
 
 
@@ -37,7 +39,7 @@ class Started:
 def start_site(
     name: str, scenario: Scenario, store: Store, *, seed: int | None = None, new_release: bool = False
 ) -> Iterator[Started]:
-    agents, real = scenario.agents, any(agent.device for agent in scenario.agents)
+    agents, real = scenario.agents, any(agent.real for agent in scenario.agents)
     if real and seed is not None:
         raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
     require_releasable(scenario)
@@ -53,15 +55,16 @@ def start_site(
     prior = Released(np.concatenate([group.estimate for group in groups]))
     own_priors = [_own_prior(group, units) for group, (_, units) in zip(groups, scenario.entries(), strict=True)]
     own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
-    simulation = None
+    simulation, steering = None, Steering(scenario, state, store)
     if not real:
         plant_seed = secrets.randbits(128) if seed is None else seed
         simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))
-        if skipped := state.reserved - state.tick:
-            own_prior = _live_through(skipped, scenario, simulation, own_prior)
-            prior = _predicted(skipped, scenario, prior, reference)
+        if skipped := range(state.tick, state.reserved):
+            own_prior = _live_through(skipped, TrustedLoop(scenario, own_prior), simulation, steering)
+            prior = _predicted(len(skipped), scenario, prior, reference)
     law = SiteLaw(scenario.units, own_prior, prior, reference)
+    law.aim(steering.set_points.current)
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> None:
         state.tick, state.reserved = tick, reserved
@@ -74,7 +77,7 @@ def start_site(
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
         core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity)
-        yield Started(core, mechanism, simulation, resumed=state.reserved > 0)
+        yield Started(core, mechanism, simulation, steering, resumed=state.reserved > 0)
         core.close()  # after an error the reservation stands, as it does after a crash
 
 
@@ -101,14 +104,14 @@ def _own_prior(group: GroupState, units: list[Unit]) -> Array:
     return start if units[0].agent.drifts else group.estimate
 
 
-def _live_through(ticks: int, scenario: Scenario, plant: SimulatedPlant, own_prior: Secret) -> Secret:
+def _live_through(ticks: range, trusted: TrustedLoop, plant: SimulatedPlant, steering: Steering) -> Secret:
     """Step a simulated plant over the ticks that a restart skips, and return the site's estimate after them.
 
     The checkpoint's own state may have been released already, and must not be noised again. Nothing is
     released here: the site holds its plant on the true outputs, through inputs that are never reported.
     """
-    trusted = TrustedLoop(scenario, own_prior)
-    for _ in range(ticks):
+    for tick in ticks:
+        steering.update(tick, trusted)
         plant.apply(trusted.inputs(plant.measure()))
     return trusted.prior
 

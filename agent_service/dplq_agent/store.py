@@ -17,6 +17,7 @@ from dplq.errors import InputError
 from dplq.files.bundle import Manifest
 from dplq.files.disk import accessing, make_folder, require_version, write_atomically
 from dplq_agent.ledger import GroupState, SiteState
+from dplq_agent.requests import Request, waiting_requests
 
 VERSION = 2
 STATE, LOCK = "state.dplq", "lock"
@@ -31,6 +32,10 @@ class Store(Protocol):
     def load(self) -> SiteState | None: ...
 
     def save(self, state: SiteState) -> None: ...
+
+    def requests(self) -> list[Request]: ...
+
+    def remove(self, request: Request) -> None: ...
 
 
 class StateFolder:
@@ -58,6 +63,14 @@ class StateFolder:
     def save(self, state: SiteState) -> None:
         write_atomically(self.folder / STATE, encoded(state), private=True, durable=True)
         os.pwrite(self._lock, b"used\n", 0)
+
+    def requests(self) -> list[Request]:
+        with accessing(self.folder, "read"):
+            return waiting_requests(self.folder)
+
+    def remove(self, request: Request) -> None:
+        with accessing(request.path, "remove"):
+            request.path.unlink(missing_ok=True)
 
     def beat(self) -> None:
         """Shows a container's health check that the process is alive."""

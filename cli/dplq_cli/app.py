@@ -20,6 +20,10 @@ for action in (
     operate.ledger,
 ):
     app.command(rich_help_panel="Run it over the network")(action)
+# A negative value would otherwise be taken for a flag.
+app.command(rich_help_panel="Run it over the network", context_settings={"ignore_unknown_options": True})(
+    operate.set_reference
+)
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from dplq_cli import options
 from dplq_cli.options import (
@@ -183,3 +183,30 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     saved.require_site(manifest.site)
     result = {"site": saved.site, "seeded": saved.seeded, "ticks_reserved": saved.reserved, "releases": saved.ledger}
     terminal.present(result, summaries.of_ledger(result), as_json)
+
+
+def set_reference(
+    folder: BundleArgument,
+    name: Annotated[str, Argument(metavar="AGENT", help="One agent of the site, or a whole entry.")],
+    values: Annotated[list[float], Argument(metavar="VALUE...", help="One for each state, or one for all.")],
+    state: State = None,
+) -> None:
+    """Change a set point, with no restart and no release. Run it on the site's host. Needs local feedback."""
+    from dplq.files.bundle import Bundle
+    from dplq_agent.requests import leave_request, wait_until_taken
+    from dplq_agent.steering import checked_reference
+    from dplq_agent.store import STATE, default_folder, read_state
+
+    bundle = Bundle.open(folder, "site")
+    scenario = bundle.scenario()
+    reference = checked_reference(scenario, name, values)
+    if state is None:
+        state, seeded = (default_folder(bundle.manifest, seeded=seeded) for seeded in (False, True))
+        state = seeded if (seeded / STATE).exists() and not (state / STATE).exists() else state
+    read_state(state).require_site(bundle.manifest.site)
+    request = leave_request(state, name, reference.tolist())
+    until = ", until its next scheduled change" if scenario.find_states(name)[0].schedule else ""
+    if wait_until_taken(request, min(2 * scenario.period + 1, 3)):
+        print(f"{name} has its new set point{until}.")
+    else:
+        print(f"Saved. {name} takes the new set point at its site's next tick, and keeps it{until or ' from then on'}.")

@@ -12,13 +12,20 @@ from dplq_cloud.core import Coordinator
 
 
 class MemoryStore:
-    data = None
+    def __init__(self):
+        self.data, self.waiting = None, []
 
     def load(self):
         return self.data and decoded(self.data, Path("memory"))
 
     def save(self, state):
         self.data = encoded(state)
+
+    def requests(self):
+        return list(self.waiting)
+
+    def remove(self, request):
+        self.waiting.remove(request)
 
 
 class MemorySite:
@@ -30,7 +37,7 @@ class MemorySite:
         """As after `kill -9`, unless `stop` came first."""
         self._lifetime = ExitStack()
         started = self._lifetime.enter_context(start_site(self.site.name, self.part, self.store, seed=seed, **options))
-        self.core, self.plant = started.core, started.simulation
+        self.core, self.plant, self.steering = started.core, started.simulation, started.steering
 
     def stop(self):
         self._lifetime.close()
@@ -40,6 +47,7 @@ class MemorySite:
             self.core.release(self.plant.measure())
 
     def finish(self):
+        self.steering.update(self.core.tick, self.core.law)
         step = self.core.finish()
         self.plant.apply(step.u)
         return step

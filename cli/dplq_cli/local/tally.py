@@ -9,31 +9,31 @@ from pathlib import Path
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.files.disk import accessing
 from dplq.problem.sites import Site
-from dplq.problem.vectors import references
 from dplq_agent.core import Step
+from dplq_agent.loop import Truth
 
 _BATCH_VALUES = 2**14
 
 
 class Tally:
     def __init__(self, scenario: Scenario, path: Path) -> None:
-        self._scenario, self._path, self._reference = scenario, path, references(scenario.agents)
-        self._ticks: list[tuple[Array, Array, Array]] = []
+        self._scenario, self._path = scenario, path
+        self._ticks: list[tuple[Array, ...]] = []
 
-    def observe(self, step: Step, state: Secret | None) -> None:
-        if state is not None:
-            self._ticks.append((state, step.judged_estimate, step.u))
+    def observe(self, step: Step, truth: Truth) -> None:
+        if (state := truth.state) is not None:
+            self._ticks.append((state, truth.reference, step.judged_estimate, step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()
 
     def flush(self) -> None:
         if self._ticks:
-            x, estimate, u = map(np.array, zip(*self._ticks, strict=True))
-            Q, R, e = self._scenario.Q, self._scenario.R, x - self._reference
+            x, reference, estimate, u = map(np.array, zip(*self._ticks, strict=True))
+            Q, R, e = self._scenario.Q, self._scenario.R, x - reference
             rows = np.column_stack([Q.local(e) + R.local(u), ((x - estimate) ** 2).sum(axis=1), Q.pool(e), R.pool(u)])
             with accessing(self._path, "write"), self._path.open("ab") as file:
                 file.write(rows.tobytes())

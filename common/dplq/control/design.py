@@ -10,7 +10,7 @@ from dplq.control.controller import Controller
 from dplq.control.holding import beyond_limits
 from dplq.control.kalman import Filter
 from dplq.control.units import Unit, units
-from dplq.errors import InputError
+from dplq.errors import InputError, Key
 from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy
 from dplq.problem.scenario import Problem
@@ -35,9 +35,13 @@ class Scenario(Problem):
 
     def _require_holdable(self) -> None:
         """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
-        for unit in self.units:
-            if unit.agent.drifts and (problem := beyond_limits(unit, unit.agent.reference)):
-                raise InputError(problem, "agents", unit.entry, "private", "reference")
+        for unit in (unit for unit in self.units if unit.agent.drifts):
+            stated: dict[Key, Array] = {("reference",): unit.agent.reference}
+            for number, (_, reference) in enumerate(unit.agent.schedule.entries if unit.agent.schedule else ()):
+                stated["schedule", number, "reference"] = reference
+            for key, reference in stated.items():
+                if problem := beyond_limits(unit, reference):
+                    raise InputError(problem, "agents", unit.entry, "private", *key)
 
     def entries(self) -> list[tuple[Agent, list[Unit]]]:
         """Each entry with its units."""

@@ -87,13 +87,17 @@ def squeezed(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
 
 
-def write_atomically(path: Path, data: bytes, *, private: bool = False, durable: bool = False) -> None:
+def write_atomically(
+    path: Path, data: bytes, *, private: bool = False, durable: bool = False, owner: int | None = None
+) -> None:
     """`private` keeps the file to its owner. `durable` returns only once it would outlast a power cut."""
     with accessing(path, "write"):
         handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
         try:
             with os.fdopen(handle, "wb") as file:
                 os.fchmod(handle, 0o600 if private else 0o644)
+                if owner is not None:
+                    os.fchown(handle, owner, -1)
                 file.write(data)
                 file.flush()
                 if durable:

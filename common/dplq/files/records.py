@@ -22,7 +22,9 @@ MARKER, CLOUD = "records.json", "cloud.csv"
 
 
 class AgentRecords:
-    """`AGENT.csv` for each agent: tick, x_* where the plant is simulated, y_*, u_* and source."""
+    """`AGENT.csv` for each agent: tick, x_* where the plant is simulated, y_*, u_*, ref_* with local
+    feedback, and source.
+    """
 
     def __init__(self, folder: Path, agents: Sequence[Agent], first_tick: int = 0, *, simulated: bool) -> None:
         _mark(folder)
@@ -32,17 +34,20 @@ class AgentRecords:
             model = agent.model
             x = [f"x_{state}" for state in model.states] if simulated else []
             columns = [*x, *(f"y_{y}" for y in model.outputs), *(f"u_{u}" for u in model.inputs)]
+            columns += [f"ref_{state}" for state in model.states] if agent.local else []
             self._logs.append(log := _Log(folder / f"{name}.csv", ["tick", *columns, "source"]))
             if log.last_tick >= first_tick:
                 raise InputError(f"{log.path} holds another run, up to tick {log.last_tick}. Choose a new --out.")
+        self._local = [agent.local for _, agent in each]
         self._places = list(zip(*(spans([getattr(a.model, size) for _, a in each]) for size in "nqm"), strict=True))
 
-    def write(self, tick: int, x: Array | None, y: Array | None, u: Array, source: str) -> None:
+    def write(self, tick: int, x: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
         """`y` is None on a tick without a release, and `x` for a real plant."""
         states, inputs = [] if x is None else _texts(x), _texts(u)
         outputs = [""] * self._places[-1][1].stop if y is None else _texts(y)
-        for log, (n, q, m) in zip(self._logs, self._places, strict=True):
-            log.append([str(tick), *states[n], *outputs[q], *inputs[m], source])
+        references = _texts(reference) if any(self._local) else []
+        for log, local, (n, q, m) in zip(self._logs, self._local, self._places, strict=True):
+            log.append([str(tick), *states[n], *outputs[q], *inputs[m], *(references[n] if local else ()), source])
 
 
 class CloudRecords:
@@ -78,7 +83,7 @@ def simulation_recorder(folder: Path, scenario: Scenario) -> Callable[[Tick], No
     )
 
     def record(tick: Tick) -> None:
-        agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud")
+        agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud", tick.reference)
         cloud.write(
             tick.tick, [tick.tick] * len(names), tick.output, tick.estimate, tick.noisy_reference, tick.unclipped_input
         )

@@ -114,6 +114,10 @@ class _Builder:
         private = section.private or schema.PrivateSection()
         with under("private"):
             secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
+        secrets["schedule"] = []
+        for number, change in enumerate(private.schedule or ()):
+            with under("private", "schedule", number):
+                secrets["schedule"].append((change.at, self._values(change, "reference")))
         with under("private", "disturbance"):
             secrets["disturbance"] = self._disturbances(private.disturbance)
         with under("private", "plant"):

@@ -93,6 +93,8 @@ class _Writer:
         if any(agent.series):
             series = [one and self._series(one) for one in agent.series]
             section["disturbance"] = series if len(series) > 1 else series[0]
+        if agent.schedule:
+            section["schedule"] = [{"at": at, "reference": self._values(to)} for at, to in agent.schedule.entries]
         if agent.device:
             section["plant"] = plant = agent.device.settings | {"safe_input": agent.device.safe_input.tolist()}
             module, _, name = plant.get("python", "").rpartition(":")

@@ -152,6 +152,13 @@ class PlantSection(Section):
     safe_input: Values = Field(None, description="Applied on exit. By default 0, or the limit nearest to it.")
 
 
+class ScheduleEntry(Section):
+    at: Annotated[Any, WithJsonSchema({"type": ["number", "string"]})] = Field(
+        description='Seconds from the start, or "HH:MM" each day.'
+    )
+    reference: Values
+
+
 class PrivateSection(Section):
     """What only the agent's owner knows."""
 
@@ -162,6 +169,7 @@ class PrivateSection(Section):
         BeforeValidator(lambda given: given, json_schema_input_type=Disturbances),
         Field(description="A series, or a list with one for each column of E."),
     ] = None
+    schedule: Annotated[list[ScheduleEntry] | None, Field(description="Later references. Needs local feedback.")] = None
     plant: Annotated[
         PlantSection | None,
         BeforeValidator(

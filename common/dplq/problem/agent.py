@@ -21,6 +21,7 @@ from dplq.errors import InputError, under
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Noise, Privacy, calibrate_noise
+from dplq.problem.schedule import Entries, Schedule
 
 Feedback = Literal["cloud", "local"]
 FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
@@ -35,7 +36,7 @@ class Device:
 
 
 class Agent:
-    """`reference`, `initial_state`, `disturbance` and `device` are private; the rest is public.
+    """`reference`, `initial_state`, `disturbance`, `schedule` and `device` are private; the rest is public.
 
     With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as one
     row per agent. It defaults to the model's operating state. Agents with the same `site` share a process
@@ -55,6 +56,7 @@ class Agent:
         reference: ArrayLike | None = None,
         initial_state: ArrayLike | None = None,
         disturbance: Disturbance | Sequence[Disturbance | None] | None = None,
+        schedule: Entries | None = None,
         device: Device | None = None,
     ) -> None:
         self.name = _checked_name(name, "name")
@@ -70,6 +72,10 @@ class Agent:
         with under("private"):
             self.reference = self._per_agent(reference, "reference")
             self.initial_state = self._per_agent(initial_state, "initial_state")
+            if schedule and not self.local:
+                raise InputError("needs `feedback: local`: else each change would be a release of its own.", "schedule")
+            with under("schedule"):
+                self.schedule = Schedule(schedule, self._per_agent) if schedule else None
             self.series = _one_per_column(disturbance, model)
             if disturbance and device:
                 raise InputError("drives the simulation only, and this agent has a real plant.", "disturbance")
@@ -85,6 +91,11 @@ class Agent:
         return self.feedback == "local"
 
     @property
+    def real(self) -> bool:
+        """Whether its plant keeps its own time."""
+        return self.device is not None
+
+    @property
     def drifts(self) -> bool:
         """Whether the site estimates its disturbances. It then releases no reference."""
         return self.local and self.model.drift is not None
@@ -93,6 +104,7 @@ class Agent:
         """What needs local feedback goes with it. A reference that had no budget gets the trajectory's."""
         other = copy.copy(self)
         other.feedback = _checked_feedback(feedback)
+        other.schedule = self.schedule if other.local else None
         if not other.drifts:
             other._protect(
                 replace(self.privacy, reference=self.privacy.reference or self.privacy.trajectory, disturbance=None)
@@ -116,6 +128,7 @@ class Agent:
             values[row] if values.ndim == 2 else values
             for values in (self.initial_estimate, self.reference, self.initial_state)
         )
+        one.schedule = self.schedule and self.schedule.single(row)
         return one
 
     @property

@@ -11,6 +11,7 @@ from dplq import limits
 from dplq.algebra.arrays import Array, as_covariance, as_number
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
+from dplq.problem.vectors import places
 from dplq.problem.weights import Blocks, Link, as_weight, with_links
 
 
@@ -71,6 +72,13 @@ class Problem:
         starts = np.array([agent.count for agent in self.agents])[:entry] @ sizes[:entry] + row * sizes[entry]
         states, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
         return self.agents[entry].single(row), states, outputs, inputs
+
+    def find_states(self, name: str) -> tuple[Agent, slice]:
+        """A whole entry or one agent, and the place of its states."""
+        entry = self._entries.get(name.casefold())
+        if entry is not None and self.agents[entry].name == name:
+            return self.agents[entry], places(self.agents, "n")[entry]
+        return self.find(name)[:2]
 
     def _common_period(self, period: float | None) -> float:
         sampled = [(agent.model.period, agent.model.name) for agent in self.agents if agent.model.period]

@@ -16,9 +16,8 @@ from dplq.algebra.systems import System
 from dplq.control.units import Unit
 from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
+from dplq.problem.schedule import DAY
 from dplq.problem.vectors import cloud_references
-
-DAY = 86_400
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Monte Carlo runs, with and without privacy on the same process noise."""
 
+import itertools
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
@@ -15,8 +16,9 @@ from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
 from dplq.control.units import over_units, own_starts
 from dplq.errors import InputError
+from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import groups
-from dplq.problem.vectors import InputLimits, Origin, cloud_references, initial_estimates, references
+from dplq.problem.vectors import InputLimits, Origin, cloud_references, initial_estimates
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.streams import normals
 
@@ -37,6 +39,8 @@ class Tick:
     input: Array
     cost: float
     cost_non_private: float
+    reference: Array
+    innovation: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +106,10 @@ def simulate(
     private, trusted = _PrivateLoop(scenario, runs, seed), None
     if compare:
         law = TrustedLoop(scenario, own_starts(scenario.units))
-        trusted = _closed(scenario, plant.follower(), law.inputs)
+        trusted = _closed(scenario, plant.follower(), law)
     costs, trusted_costs, errors = np.zeros((3, runs))
     history, origin, public = [], Origin(scenario.agents), Origin(scenario.agents, public=True)
-    for number, (state, u, cost) in zip(range(ticks), _closed(scenario, plant, private.inputs), strict=False):
+    for number, (state, reference, u, cost) in zip(range(ticks), _closed(scenario, plant, private), strict=False):
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
         if number >= warmup:
@@ -123,6 +127,8 @@ def simulate(
                 origin.applied(u[0]),
                 float(cost.mean()),
                 float(trusted_cost.mean()),
+                reference + origin.state,
+                private.innovation[0].copy(),
             )
             if record:
                 history.append(tick)
@@ -137,20 +143,23 @@ def simulate(
     return Simulation(ticks, runs, seed, *averages, scenario, history)
 
 
-class _Moment(NamedTuple):
+class _Outcome(NamedTuple):
     """One tick of a closed loop, with a row for each run."""
 
     state: Secret
+    reference: Secret
     u: Secret
     cost: Array
 
 
-def _closed(scenario: Scenario, plant: SimulatedPlant, law: Callable[[Secret], Secret]) -> Iterator[_Moment]:
-    reference = references(scenario.agents)
-    while True:
-        state, u = plant.state, law(plant.measure())
+def _closed(scenario: Scenario, plant: SimulatedPlant, law: "_PrivateLoop | TrustedLoop") -> Iterator[_Outcome]:
+    set_points = SetPoints(scenario)
+    for tick in itertools.count():
+        if set_points.changed(simulated_moment(tick, scenario.period)):
+            law.aim(set_points.current)
+        state, u = plant.state, law.inputs(plant.measure())
         plant.apply(u)
-        yield _Moment(state, u, scenario.Q(state - reference) + scenario.R(u))
+        yield _Outcome(state, set_points.current, u, scenario.Q(state - set_points.current) + scenario.R(u))
 
 
 class _PrivateLoop:
@@ -171,9 +180,13 @@ class _PrivateLoop:
         self._prior = initial_estimates(agents)
         self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)
 
+    def aim(self, reference: Secret) -> None:
+        self._sites.aim(reference)
+
     def inputs(self, y: Secret) -> Secret:
         self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
-        self.estimate = self._filter.correct(self._prior, self.output)
+        self.innovation = self._filter.innovation(self._prior, self.output)
+        self.estimate = self._filter.update(self._prior, self.innovation)
         self.sent = self._controller.inputs(self.estimate, self._feedforward)
         c = self._clip(self.sent)
         self._prior = self._filter.predict(self.estimate, c)

@@ -1,0 +1,95 @@
+"""Keeps a site aimed at its set points, which follow its schedule and `dplq set-reference`.
+
+That command leaves a request in the state's folder, so it needs no port and no running agent. The agent
+takes it on its next tick, and removes it once the change is in its own state. Nothing here is released.
+"""
+
+import hashlib
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, as_vector
+from dplq.control.design import Scenario
+from dplq.control.holding import beyond_limits
+from dplq.control.trusted import TrustedLoop
+from dplq.control.twin import SiteLaw
+from dplq.errors import InputError
+from dplq.problem.schedule import Moment
+from dplq.problem.set_points import Override, SetPoints, simulated_moment
+from dplq.problem.vectors import places
+from dplq_agent.ledger import SiteState
+from dplq_agent.requests import Request
+from dplq_agent.store import Store
+
+log = logging.getLogger(__name__)
+
+
+class Steering:
+    def __init__(self, scenario: Scenario, state: SiteState, store: Store) -> None:
+        self._scenario, self._state, self._store = scenario, state, store
+        self._real, self._local = (any(agent.real for agent in scenario.agents), any(a.local for a in scenario.agents))
+        self.set_points = SetPoints(scenario)
+        state.overrides = [saved for saved in state.overrides if self._still_meant(saved)]
+        self._apply_overrides()
+
+    def update(self, tick: int, law: SiteLaw | TrustedLoop) -> None:
+        """Call before the law works out each tick's input."""
+        if not self._local:
+            return
+        for request in self._store.requests():
+            self._take(request, tick)
+        if self.set_points.changed(self._moment(tick, time.time())):
+            law.aim(self.set_points.current)
+
+    def _moment(self, tick: int, unix_time: float) -> Moment:
+        moment = simulated_moment(tick, self._scenario.period)
+        return Moment(moment.elapsed, unix_time + time.localtime(unix_time).tm_gmtoff) if self._real else moment
+
+    def _take(self, request: Request, tick: int) -> None:
+        try:
+            reference = checked_reference(self._scenario, request.agent, request.reference)
+        except InputError as error:  # the bundle is not the one that this process started with
+            log.warning("A new set point is ignored: %s", error)
+        else:
+            saved = {"agent": request.agent, "reference": reference.tolist(), "since": self._moment(tick, request.time)}
+            others = [other for other in self._state.overrides if other["agent"] != request.agent]
+            self._state.overrides = [*others, saved | {"stated": self._stated(request.agent)}]
+            self._store.save(self._state)
+            self._apply_overrides()
+            log.info("%s has a new set point from tick %d.", request.agent, tick)
+        self._store.remove(request)
+
+    def _apply_overrides(self) -> None:
+        self.set_points.override(
+            [Override(s["agent"], np.array(s["reference"]), Moment(*s["since"])) for s in self._state.overrides]
+        )
+
+    def _still_meant(self, saved: dict[str, Any]) -> bool:
+        """A reference that was edited in the bundle is the owner's later word."""
+        try:
+            checked_reference(self._scenario, saved["agent"], saved["reference"])
+        except InputError:
+            return False
+        return bool(saved["stated"] == self._stated(saved["agent"]))
+
+    def _stated(self, name: str) -> str:
+        return hashlib.sha256(self._scenario.find_states(name)[0].reference.tobytes()).hexdigest()
+
+
+def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) -> Array:
+    """A new set point for one agent or a whole entry. One value stands for every state."""
+    agent, states = scenario.find_states(name)
+    if not agent.local:
+        raise InputError(
+            f"{name} needs `feedback: local` for that. As it is, edit its reference in the bundle, and restart with "
+            "--new-release."
+        )
+    reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.n)
+    for unit, place in zip(scenario.units, places([unit.agent for unit in scenario.units], "n"), strict=True):
+        if place.start < states.stop and states.start < place.stop and (problem := beyond_limits(unit, reference)):
+            raise InputError(f"That set point {problem}")
+    return reference
