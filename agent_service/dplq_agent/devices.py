@@ -1,13 +1,9 @@
 """Keeps real plants at arm's length: one that fails or hangs costs a tick, and is then reconnected."""
 
 import asyncio
-import contextlib
 import logging
-import queue
-import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -17,11 +13,11 @@ from dplq.errors import RunError
 from dplq.problem.agent import Agent, Device
 from dplq.problem.vectors import Origin, places
 from dplq_agent.plant import Plant, plant_factory
+from dplq_agent.worker import Worker
 
 log = logging.getLogger(__name__)
 
 _SHARE_OF_PERIOD = 0.4
-_SECONDS_TO_CONNECT = 10.0
 _SECONDS_TO_CLOSE = 4.0  # twice this is within the ten seconds that Docker allows
 _SECONDS_BETWEEN_LOGS = 10
 _MOST_HUNG = 32
@@ -52,8 +48,8 @@ class _Guard:
         self._name, self._size = agent.name, agent.count * agent.model.q
         self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
         self._factory = plant_factory(device.settings, self._allowed)
-        self._worker = _Worker(self._factory)
-        self._hung: list[_Worker] = []
+        self._worker = Worker(self._factory)
+        self._hung: list[Worker] = []
         self._failing: set[str] = set()
         self._logged: dict[str, tuple[str, float]] = {}
 
@@ -77,7 +73,7 @@ class _Guard:
         if self._worker.busy:  # the call that the signal interrupted must not land after the safe input
             await asyncio.wait([asyncio.wrap_future(self._worker.job)], timeout=min(self._allowed, _SECONDS_TO_CLOSE))
         if self._worker.busy:
-            self._worker = _Worker(self._factory, self._worker)
+            self._worker = Worker(self._factory, self._worker)
         await self._call("take its safe input", leave, min(max(1, self._allowed), _SECONDS_TO_CLOSE))
 
     def _read(self, plant: Plant) -> Array:
@@ -94,7 +90,7 @@ class _Guard:
             if len(self._hung) >= _MOST_HUNG:
                 raise RunError(f"{_MOST_HUNG} calls to the plant of {self._name} have never returned.")
             self._hung.append(self._worker)
-            self._worker = _Worker(self._factory, self._worker)
+            self._worker = Worker(self._factory, self._worker)
         job = asyncio.wrap_future(self._worker.submit(action, seconds))
         await asyncio.wait([job], timeout=seconds)
         result, problem = (
@@ -115,63 +111,3 @@ class _Guard:
         elif not problem and what in self._failing:
             log.info("The plant of %s can %s again.", self._name, what)
             self._failing.remove(what)
-
-
-class _Worker:
-    """A thread with one instance of the plant. It is a daemon, so that a hung call can't block the exit."""
-
-    def __init__(self, factory: Callable[[], Plant], replaces: "_Worker | None" = None) -> None:
-        self._factory = factory
-        self._plant: Plant | None = None
-        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._submitted = 0.0
-        self.job: Future[tuple[Any, str | None]] = Future()
-        self.job.set_result((None, None))
-        if replaces:
-            replaces._jobs.put(replaces._drop)
-            replaces._jobs.put(None)
-            if replaces._plant:  # closing is what frees most hung calls, and a port for the next instance
-                self._jobs.put(replaces._drop)
-        threading.Thread(target=self._work, daemon=True).start()
-
-    @property
-    def busy(self) -> bool:
-        return not self.job.done()
-
-    @property
-    def connecting(self) -> bool:
-        return self._plant is None and self.waited < _SECONDS_TO_CONNECT
-
-    @property
-    def waited(self) -> float:
-        return time.monotonic() - self._submitted
-
-    def submit(self, action: Callable[[Plant], Any], seconds: float) -> Future[tuple[Any, str | None]]:
-        """The future gets the action's result and None, or None and what went wrong."""
-        job: Future[tuple[Any, str | None]] = Future()
-        job.set_running_or_notify_cancel()
-        self.job, self._submitted = job, time.monotonic()
-        deadline = self._submitted + seconds
-
-        def run() -> None:
-            try:
-                if self._plant is None:
-                    self._plant = self._factory()
-                stale = time.monotonic() > deadline  # an input must not land after its tick
-                job.set_result((None, "it was slow to connect") if stale else (action(self._plant), None))
-            except Exception as error:
-                self._drop()
-                job.set_result((None, f"{type(error).__name__}: {error}"))
-
-        self._jobs.put(run)
-        return job
-
-    def _work(self) -> None:
-        while job := self._jobs.get():
-            job()
-
-    def _drop(self) -> None:
-        plant, self._plant = self._plant, None
-        if plant is not None:
-            with contextlib.suppress(Exception):
-                plant.close()
