@@ -115,7 +115,6 @@ def test_over_the_network_measured_load_is_held_and_does_not_show(processes, ref
         x, y = (columns(processes.records / f"{zone.name}.csv", part) for part in "xy")
         load = zone.disturbance.at(np.arange(DAY) * 0.1)[15:-14]
         correlations = [np.corrcoef(np.convolve(output, np.ones(30), "valid"), load)[0, 1] for output in y.T]
-        print(zone.name, np.sqrt(np.mean(x[:, 0] ** 2)), np.abs(correlations).max())
         assert np.sqrt(np.mean(x[:, 0] ** 2)) < 3.2e-4
         assert np.abs(correlations).max() < 0.25
 

@@ -59,7 +59,7 @@ class SiteCore:
         identity: int,
     ) -> None:
         self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
-        self.realtime_only = self.realtime = any(agent.device for agent in scenario.agents)
+        self.realtime_only = self.realtime = any(agent.real for agent in scenario.agents)
         self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
         self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
         self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents, public=True)

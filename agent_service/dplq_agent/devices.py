@@ -12,7 +12,7 @@ from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
 from dplq.problem.agent import Agent, Device
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plant import Plant, plant_factory
+from dplq_agent.plant import Plant, plant_factory, read
 from dplq_agent.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class _Guard:
         self._logged: dict[str, tuple[str, float]] = {}
 
     async def measure(self) -> Array | None:
-        reading: Array | None = await self._call("measure", self._read, self._allowed)
+        reading: Array | None = await self._call("measure", lambda plant: read(plant, self._size), self._allowed)
         if reading is not None and not np.isfinite(reading).all():
             self._note("read a finite value", "it gave NaN or infinity, so nothing is released")
             return None
@@ -75,12 +75,6 @@ class _Guard:
         if self._worker.busy:
             self._worker = Worker(self._factory, self._worker)
         await self._call("take its safe input", leave, min(max(1, self._allowed), _SECONDS_TO_CLOSE))
-
-    def _read(self, plant: Plant) -> Array:
-        reading = np.array(plant.measure(), dtype=np.float64).reshape(-1)
-        if len(reading) != self._size:
-            raise ValueError(f"measure() returned {len(reading)} values, and the model has {self._size} outputs")
-        return reading
 
     async def _call(self, what: str, action: Callable[[Plant], Any], seconds: float) -> Any:
         if self._worker.busy:

@@ -20,6 +20,7 @@ _NEEDS_FLAG = (
     "Going on is a new release, whose ε and δ add to those in the ledger, and which shows the cloud whose "
     "reference changed. Undo the change, or pass --new-release."
 )
+_AGAIN = "That spends its budget a second time. To go on, pass --new-release."
 _CHANGED = {
     "reference": "reference, or its privacy,",
     "trajectory": "trajectory privacy, or the feedback,",
@@ -75,6 +76,12 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
                 same &= np.array_equal(known.reference, references([agent]))
             elif known and agent.drifts:  # no reference shows that agents were added
                 same &= len(known.plant) == agent.count * agent.model.n
+            if known and what != "reference" and agent.has_simulator and state.reserved and not state.seeded:
+                same = False
+                if not allow_new:
+                    raise InputError(
+                        f"The simulator of {agent.name} would start again, and repeat what was released. {_AGAIN}"
+                    )
             if known and not same and not allow_new:
                 free = (
                     " `dplq set-reference` moves a set point without one."

@@ -17,6 +17,7 @@ from dplq.wire.lifetime import delay_until
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.pacer import Pacer
+from dplq_agent.simulators import Simulators
 from dplq_agent.startup import Started
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ class Truth(NamedTuple):
 
     reference: Secret
     state: Secret | None
+    measured: Secret | None
 
 
 Observer = Callable[[Step, Truth], None]
@@ -40,17 +42,20 @@ Observer = Callable[[Step, Truth], None]
 class SiteLoop:
     """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream."""
 
-    def __init__(self, site: Started, devices: Devices | None, observers: list[Observer]) -> None:
+    def __init__(self, site: Started, devices: Devices | Simulators | None, observers: list[Observer]) -> None:
         self.core, self._sampler, self._simulation = site.core, site.mechanism.sampler, site.simulation
         self._devices, self._observers, self._steering = devices, observers, site.steering
         self.ticks = self.fallback_ticks = 0
         self._period = site.core.scenario.period
         # The process before this one may have released a moment ago.
-        self._pacer = Pacer(self._period, time.monotonic() + self._period * site.resumed) if devices else None
+        self._pacer = (
+            Pacer(self._period, time.monotonic() + self._period * site.resumed) if self.core.realtime_only else None
+        )
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
         self._answered = self._ending = self._starved = False
         self._ended = asyncio.Event()
+        self._measured: Secret | None = None
 
     @property
     def self_paced(self) -> bool:
@@ -74,13 +79,14 @@ class SiteLoop:
         self._ended.set()
 
     async def _lockstep(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
-        core, plant = self.core, self._simulation
-        assert plant is not None
+        core = self.core
         while True:
             if not core.released:
                 if batch := self._sampler.pending():
                     await asyncio.wrap_future(batch)
-                core.release(plant.measure())
+                y = await self._measure()
+                assert y is not None  # only a real plant gives no reading, and that refuses lockstep
+                core.release(y)
             await stream.write(core.report())
             while True:
                 if (message := received(await stream.read())) is None:
@@ -145,7 +151,8 @@ class SiteLoop:
 
     async def _measure(self) -> Secret | None:
         if self._devices:
-            return await self._devices.measure()
+            self._measured = await self._devices.measure()
+            return self._measured
         assert self._simulation is not None
         return self._simulation.measure()
 
@@ -160,7 +167,7 @@ class SiteLoop:
         self.ticks += 1
         self.fallback_ticks += step.fallback
         for observe in self._observers:
-            observe(step, Truth(self._steering.set_points.current, state))
+            observe(step, Truth(self._steering.set_points.current, state, self._measured))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array
@@ -25,10 +26,17 @@ class Plant(Protocol):
         """The outputs y, in the model's order and units."""
 
     def apply(self, inputs: Array) -> None:
-        """Hold the inputs u until the next call."""
+        """Hold the inputs u until the next call. A simulator advances by one period here."""
 
     def close(self) -> None:
         """Let go of the device, and leave its inputs as they are."""
+
+
+def read(plant: Plant, size: int) -> Array:
+    reading = np.array(plant.measure(), dtype=np.float64).reshape(-1)
+    if len(reading) != size:
+        raise ValueError(f"measure() returned {len(reading)} values, and the model has {size} outputs")
+    return reading
 
 
 def plant_factory(settings: dict[str, Any], seconds: float) -> Callable[[], Plant]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import uvloop
 
 from dplq.control.design import Scenario
+from dplq.errors import InputError
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
 from dplq.problem.vectors import Origin
@@ -20,6 +21,7 @@ from dplq_agent.client import Client
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.loop import Observer, SiteLoop, Truth
+from dplq_agent.simulators import Simulators
 from dplq_agent.startup import start_site
 from dplq_agent.store import StateFolder, default_folder
 
@@ -45,7 +47,7 @@ def run_agent(
     bundle: Bundle, scenario: Scenario, options: AgentOptions, observers: Sequence[Observer] = ()
 ) -> dict[str, int]:
     credentials = None if options.insecure else bundle.credentials()
-    devices = Devices(scenario.agents, scenario.period) if any(a.device for a in scenario.agents) else None
+    devices = _plants(scenario)
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))
@@ -74,13 +76,26 @@ def run_agent(
         return uvloop.run(serve())
 
 
+def _plants(scenario: Scenario) -> Devices | Simulators | None:
+    """None where dplq simulates the models itself."""
+    if len({(agent.real, agent.has_simulator) for agent in scenario.agents}) > 1:
+        raise InputError("A site can't mix real plants, simulators and simulated models. Split it.")
+    if scenario.agents[0].real:
+        return Devices(scenario.agents, scenario.period)
+    return Simulators(scenario.agents) if scenario.agents[0].has_simulator else None
+
+
 def _recorder(records: AgentRecords, scenario: Scenario) -> Observer:
     origin, public = Origin(scenario.agents), Origin(scenario.agents, public=True)
+
+    has_simulator = scenario.agents[0].has_simulator
 
     def record(step: Step, truth: Truth) -> None:
         x = None if truth.state is None else truth.state + origin.state
         y = None if step.noisy_output is None else step.noisy_output + public.output
         source = "fallback" if step.fallback else "cloud"
+        if has_simulator and truth.measured is not None:
+            x = truth.measured + origin.output
         records.write(step.tick, x, y, origin.applied(step.u), source, truth.reference + origin.state)
 
     return record

@@ -26,7 +26,7 @@ from dplq_agent.store import Store
 
 @dataclass(frozen=True)
 class Started:
-    """`simulation` is None for real plants. `resumed` says that an earlier process ran with this state."""
+    """`simulation` is None where the user gave plants. `resumed` says that an earlier process ran with this state."""
 
     core: SiteCore
     mechanism: Mechanism
@@ -56,7 +56,7 @@ def start_site(
     own_priors = [_own_prior(group, units) for group, (_, units) in zip(groups, scenario.entries(), strict=True)]
     own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
     simulation, steering = None, Steering(scenario, state, store)
-    if not real:
+    if not any(agent.device for agent in agents):
         plant_seed = secrets.randbits(128) if seed is None else seed
         simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))

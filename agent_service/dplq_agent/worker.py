@@ -24,8 +24,7 @@ class Worker:
         self.job: Future[tuple[Any, str | None]] = Future()
         self.job.set_result((None, None))
         if replaces:
-            replaces._jobs.put(replaces._drop)
-            replaces._jobs.put(None)
+            replaces.retire()
             if replaces._plant:  # closing is what frees most hung calls, and a port for the next instance
                 self._jobs.put(replaces._drop)
         threading.Thread(target=self._work, daemon=True).start()
@@ -61,6 +60,13 @@ class Worker:
 
         self._jobs.put(run)
         return job
+
+    def retire(self) -> Future[None]:
+        """Close the instance, if there is one, once its calls are over, and end the thread."""
+        closed: Future[None] = Future()
+        for job in (self._drop, lambda: closed.set_result(None), None):
+            self._jobs.put(job)
+        return closed
 
     def _work(self) -> None:
         while job := self._jobs.get():

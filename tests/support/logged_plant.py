@@ -18,6 +18,8 @@ class Logged:
         fault = self._faults.get(str(next(_readings)))
         if fault == "hang":
             threading.Event().wait()
+        if fault == "slow":
+            time.sleep(0.3)
         if fault == "raise":
             raise OSError("sensor 7 says 12.345")
         return {"nan": [float("nan"), 0], "short": [1], "huge": [1e300, -1e300]}.get(fault, [0.5, 0])

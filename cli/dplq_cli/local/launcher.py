@@ -66,9 +66,12 @@ def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
             f"This scenario has {count:,} sites, and `dplq run` starts at most {limits.LOCAL_SITES} processes. "
             "Give agents the same `site`, or use `dplq simulate`."
         )
-    real = next((agent.name for agent in scenario.agents if agent.device), None)
+    real = next((agent.name for agent in scenario.agents if agent.real), None)
     if real and (experiment.seed is not None or not experiment.realtime):
-        raise InputError(f"{real} has a real plant, which refuses lockstep and --seed. Use --clock realtime.")
+        raise InputError(
+            f"{real} has a real plant, which refuses lockstep and --seed. Use --clock realtime, or "
+            "if it is a simulator, say `simulator: true`."
+        )
     if experiment.out:
         require_unused(make_folder(Path(experiment.out)))
     for agent in scenario.agents:

@@ -22,32 +22,34 @@ MARKER, CLOUD = "records.json", "cloud.csv"
 
 
 class AgentRecords:
-    """`AGENT.csv` for each agent: tick, x_* where the plant is simulated, y_*, u_*, ref_* with local
-    feedback, and source.
+    """`AGENT.csv` for each agent: tick, true values, y_*, u_*, ref_* with local feedback, and source.
+
+    The true values are x_* of a `simulated` model, measured_* of a simulator, and none of a real plant.
     """
 
     def __init__(self, folder: Path, agents: Sequence[Agent], first_tick: int = 0, *, simulated: bool) -> None:
         _mark(folder)
-        each = [(name, agent) for agent in agents for name in agent.names]
-        self._logs = []
-        for name, agent in each:
+        self._logs, self._local, sizes = [], [], []
+        for name, agent in ((name, entry) for entry in agents for name in entry.names):
             model = agent.model
-            x = [f"x_{state}" for state in model.states] if simulated else []
-            columns = [*x, *(f"y_{y}" for y in model.outputs), *(f"u_{u}" for u in model.inputs)]
+            true = [f"measured_{y}" for y in model.outputs] if agent.has_simulator else []
+            true = [f"x_{state}" for state in model.states] if simulated else true
+            columns = [*true, *(f"y_{y}" for y in model.outputs), *(f"u_{u}" for u in model.inputs)]
             columns += [f"ref_{state}" for state in model.states] if agent.local else []
             self._logs.append(log := _Log(folder / f"{name}.csv", ["tick", *columns, "source"]))
             if log.last_tick >= first_tick:
                 raise InputError(f"{log.path} holds another run, up to tick {log.last_tick}. Choose a new --out.")
-        self._local = [agent.local for _, agent in each]
-        self._places = list(zip(*(spans([getattr(a.model, size) for _, a in each]) for size in "nqm"), strict=True))
+            self._local.append(agent.local)
+            sizes.append((len(true), model.q, model.m, model.n))
+        self._places = list(zip(*map(spans, zip(*sizes, strict=True)), strict=True))
 
-    def write(self, tick: int, x: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
-        """`y` is None on a tick without a release, and `x` for a real plant."""
-        states, inputs = [] if x is None else _texts(x), _texts(u)
+    def write(self, tick: int, true: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
+        """`y` is None on a tick without a release, and `true` for a real plant."""
+        trues, inputs = [] if true is None else _texts(true), _texts(u)
         outputs = [""] * self._places[-1][1].stop if y is None else _texts(y)
         references = _texts(reference) if any(self._local) else []
-        for log, local, (n, q, m) in zip(self._logs, self._local, self._places, strict=True):
-            log.append([str(tick), *states[n], *outputs[q], *inputs[m], *(references[n] if local else ()), source])
+        for log, local, (own, q, m, n) in zip(self._logs, self._local, self._places, strict=True):
+            log.append([str(tick), *trues[own], *outputs[q], *inputs[m], *(references[n] if local else ()), source])
 
 
 class CloudRecords:

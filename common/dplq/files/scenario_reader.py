@@ -154,6 +154,8 @@ class _Builder:
     def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
         if (section.modbus is None) == (section.python is None):
             raise InputError("give either modbus or python, or write `plant: simulation`.")
+        if section.simulator and section.modbus:
+            raise InputError("needs `python`: a Modbus device keeps its own time.", "simulator")
         settings = section.model_dump(exclude={"safe_input"}, exclude_defaults=True)
         if section.modbus:
             with under("modbus"):

@@ -144,11 +144,12 @@ class Modbus(Section):
 
 
 class PlantSection(Section):
-    """A real plant. Give either modbus or python."""
+    """A real plant, or a simulator. Give either modbus or python."""
 
     modbus: Modbus | None = None
     python: str | None = Field(None, description="FILE.py:CLASS or MODULE:CLASS.")
     options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments for the class.")
+    simulator: Annotated[bool, Field(strict=True, description="The class advances one period in each apply.")] = False
     safe_input: Values = Field(None, description="Applied on exit. By default 0, or the limit nearest to it.")
 
 

@@ -29,7 +29,7 @@ FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """A real plant: the `private.plant` block as checked, which only the agent process acts on."""
+    """A real plant or a simulator: the `private.plant` block as checked, which only the agent process acts on."""
 
     settings: dict[str, Any] = field(repr=False)
     safe_input: Array
@@ -78,7 +78,7 @@ class Agent:
                 self.schedule = Schedule(schedule, self._per_agent) if schedule else None
             self.series = _one_per_column(disturbance, model)
             if disturbance and device:
-                raise InputError("drives the simulation only, and this agent has a real plant.", "disturbance")
+                raise InputError("drives dplq's own simulation only, and this agent has a plant.", "disturbance")
             if device and self.count > 1 and site is None:
                 raise InputError("is one device. List agents that each have their own one by one.", "plant")
 
@@ -93,7 +93,11 @@ class Agent:
     @property
     def real(self) -> bool:
         """Whether its plant keeps its own time."""
-        return self.device is not None
+        return self.device is not None and not self.device.settings.get("simulator")
+
+    @property
+    def has_simulator(self) -> bool:
+        return self.device is not None and not self.real
 
     @property
     def drifts(self) -> bool:

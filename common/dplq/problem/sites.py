@@ -68,8 +68,10 @@ def _gathered(parts: Sequence[Agent], key: Callable[[Agent], str | None]) -> Ite
 def _checked(site: Site) -> Site:
     if len(site.agents) > 1 and any(agent.site != site.name for agent in site.agents):
         raise InputError(f"make two sites named {site.name!r}. Give them the same `site`, or rename one.", "agents")
-    if len({agent.device is None for agent in site.agents}) > 1:
-        raise InputError(f"of site {site.name} mix real and simulated plants. Split the site.", "agents")
+    if len({(agent.real, agent.has_simulator) for agent in site.agents}) > 1:
+        raise InputError(
+            f"of site {site.name} mix real plants, simulators or simulated models. Split the site.", "agents"
+        )
     size = sum(map(_message_bytes, site.agents))
     if size > limits.MESSAGE_BYTES:
         raise InputError(

@@ -1,0 +1,60 @@
+"""Third-party simulators as plants. One only moves when it is told to, so its calls have no deadline."""
+
+import asyncio
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Secret
+from dplq.errors import RunError
+from dplq.problem.agent import Agent
+from dplq.problem.vectors import Origin, places
+from dplq_agent.plant import Plant, plant_factory, read
+from dplq_agent.worker import Worker
+
+_SECONDS_TO_CLOSE = 1.0
+
+
+class Simulators:
+    """A call that fails ends the run, since a new instance would start the simulation again."""
+
+    def __init__(self, agents: Sequence[Agent]) -> None:
+        self._agents, self._inputs, self._origin = agents, places(agents, "m"), Origin(agents)
+        self._workers = [Worker(plant_factory(agent.device.settings, math.inf)) for agent in agents if agent.device]
+
+    async def measure(self) -> Secret:
+        readings = await self._each("measure", [partial(_finite, a.count * a.model.q) for a in self._agents])
+        return Secret(np.concatenate(readings) - self._origin.output)
+
+    async def apply(self, u: Array) -> None:
+        u = self._origin.applied(u)
+        await self._each("apply its input", [partial(_advance, u[place]) for place in self._inputs])
+
+    async def close(self) -> None:
+        """No safe input is applied, since that would be one more step."""
+        await asyncio.wait(
+            [asyncio.wrap_future(worker.retire()) for worker in self._workers], timeout=_SECONDS_TO_CLOSE
+        )
+
+    async def _each(self, what: str, actions: Sequence[Callable[[Plant], Any]]) -> list[Any]:
+        """One after another, since instances of one simulator may share what lies behind them."""
+        results = []
+        for agent, worker, action in zip(self._agents, self._workers, actions, strict=True):
+            result, problem = await asyncio.wrap_future(worker.submit(action, math.inf))
+            if problem:
+                raise RunError(f"The simulator of {agent.name} could not {what}: {problem}.")
+            results.append(result)
+        return results
+
+
+def _finite(size: int, plant: Plant) -> Array:
+    if not np.isfinite(reading := read(plant, size)).all():
+        raise ValueError("measure() gave NaN or infinity")
+    return reading
+
+
+def _advance(u: Array, plant: Plant) -> None:
+    plant.apply(u)
