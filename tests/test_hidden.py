@@ -98,7 +98,7 @@ def test_a_reference_that_many_agents_share_is_warned_of_wherever_it_is_loaded(c
     content = tanks("a")
     content["agents"][0]["count"] = 100
     path, warning = written(tmp_path, content), "average the copies, which makes their noise 10 times smaller"
-    assert warning in dplq.analyze(dplq.load(path)).notes[1]
+    assert warning in " ".join(dplq.analyze(dplq.load(path)).notes)
     cli("simulate", path, "--ticks", 2)
     assert caplog.text.count(warning) == 2
     assert warning in " ".join(cli("analyze", path).split())

@@ -11,6 +11,7 @@ from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
 from dplq.study.guarantees import Hidden, SeriesAdjacency, cautions, hidden, not_hidden, series_adjacency
+from dplq.study.offsets import offset_notes
 from dplq.study.theorems import Bounds
 
 
@@ -121,6 +122,7 @@ def analyze(scenario: Scenario) -> Analysis:
         agents=agents,
         notes=[
             *_harm(cost, by_feedback),
+            *offset_notes(scenario),
             *cautions(scenario.agents),
             *left_out(scenario),
             *_misses(scenario, prices, paper.cost_rate_bounds, rate),

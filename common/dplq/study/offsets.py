@@ -1,0 +1,105 @@
+"""Where a plant will come to rest away from its reference, why, and what mends it.
+
+A miss is measured as the cost does, by the agent's own block of Q, against the reference's distance from
+the operating point.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.control.drift import target
+from dplq.control.holding import beyond_limits
+from dplq.control.units import Unit
+from dplq.problem.vectors import places
+from dplq.study.costs import steady_point
+
+_NOTABLE = 0.03
+_MOST_NAMED = 3
+_DRIFT = "`feedback: local` with `drift`"
+
+Finding = tuple[str, str]
+"""What happens to one agent, and the cause with its mend."""
+
+
+def offset_notes(scenario: Scenario) -> list[str]:
+    resting, found = steady_point(scenario)[0], dict[str, list[str]]()
+    for unit, place in zip(scenario.units, places([unit.agent for unit in scenario.units], "n"), strict=True):
+        for what, cause in _findings(unit, resting[place].reshape(unit.count, -1)):
+            found.setdefault(cause, []).append(what)
+    return [f"{_some(whats)}. {cause}".rstrip() for cause, whats in found.items()]
+
+
+def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
+    agent, model, law = unit.agent, unit.model, unit.own_law
+    aim, reference = target(law, model.E), np.broadcast_to(agent.reference - model.operating_state, resting.shape)
+    stated = [
+        reference,
+        *(
+            np.broadcast_to(r - model.operating_state, resting.shape)
+            for _, r in (agent.schedule.entries if agent.schedule else ())
+        ),
+    ]
+    wanted = np.vstack(stated)
+    nearest = wanted @ aim.G.T
+    if what := _miss(unit, nearest, wanted, wanted):
+        yield (
+            f"At best, {what}",
+            (
+                "No input holds the plant at that reference. Give one that it can rest at, or a weight of 0 in Q to "
+                "the states that don't matter."
+            ),
+        )
+    if agent.drifts:
+        return
+    rests = np.vstack([resting + (each - reference) @ law.G.T for each in stated])
+    if what := _miss(unit, rests, nearest, wanted):
+        yield (
+            what,
+            f"R prices the input that would hold the reference. Lower R, give the model an operating_point "
+            f"near the reference, or use {_DRIFT}.",
+        )
+    if problem := beyond_limits(unit, wanted + model.operating_state):
+        yield f"The reference of {agent.name} {problem.rstrip('.')}", ""
+    if any(agent.series):
+        load = np.array([one.values[np.abs(one.values).argmax()] if one else 0 for one in agent.series])
+        if what := _miss(unit, rests + _under_load(unit, model.E @ load), rests + aim.G_d @ load, wanted):
+            yield (
+                f"Under its largest recorded load, {what}",
+                f"The filter has no model of a lasting load. Use {_DRIFT}.",
+            )
+    elif agent.device:
+        yield (
+            f"{agent.name} has a plant of its own",
+            f"Any lasting load, or error in its model, will leave an offset. To remove it, use {_DRIFT}.",
+        )
+
+
+def _under_load(unit: Unit, drive: Array) -> Array:
+    """How far a constant drive that the filter does not know of moves the plant. Other agents are left out."""
+    A, C, identity = unit.model.A, unit.model.C, np.eye(unit.model.n)
+    F = unit.loop.filter.F if unit.agent.local else unit.steady.F
+    prior_error = np.linalg.solve(identity - A + A @ F @ C, drive)
+    return np.asarray(unit.own_law.settled(F @ C @ prior_error) + (identity - F @ C) @ prior_error)
+
+
+def _miss(unit: Unit, x: Array, goal: Array, reference: Array) -> str | None:
+    """The worst notable miss among the rows, by its most costly state. One within the noise's own effect is none."""
+    Q, model, error = unit.Q, unit.model, x - goal
+    allowed = _NOTABLE**2 * (np.vecdot(reference @ Q, reference) + np.vdot(unit.own_law.K, model.W))
+    excess = np.vecdot(error @ Q, error) - allowed
+    if excess[row := int(excess.argmax())] <= 0:
+        return None
+    state = int((error[row] ** 2 * np.diag(Q)).argmax())
+    found, aimed = (
+        f"{value[row, state] + model.operating_state[state]:.4g} {model.units[state]}".strip() for value in (x, goal)
+    )
+    label = f"state {model.states[state]}" if model.states[state].isdigit() else model.states[state]
+    return f"{unit.agent.single(row % unit.count).name} will settle with {label} at {found}, not {aimed}"
+
+
+def _some(whats: list[str]) -> str:
+    more = f"; and {len(whats) - _MOST_NAMED:,} more likewise" if len(whats) > _MOST_NAMED else ""
+    return "; ".join(whats[:_MOST_NAMED]) + more
