@@ -6,7 +6,7 @@ from matplotlib import pyplot
 
 import dplq
 from dplq.files.records import AgentRecords
-from dplq.study.plots.runs import SMOOTHING_TICKS
+from dplq.study.plots.style import SMOOTHING_TICKS
 from dplq_cli import page
 from support.scenarios import REFERENCE, tanks, written
 

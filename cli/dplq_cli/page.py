@@ -17,13 +17,17 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
+from dplq.problem.schedule import DAY
+from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
+from dplq.study.plots.site import load_figure, site_figure
 from dplq.study.plots.tradeoff import tradeoff_figure
 from dplq_cli import summaries
 
 _MOST_AGENTS = 10
 _MOST_ROWS = 100
 _RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
+_MOST_TICKS, _SIMULATED_TICKS = 10_000, 50_000
 _STATES_CAPTIONS = {
     "cloud": "The loop steers to the noisy reference, so the state settles near the true one and not on it.",
     "local": "The site steers to the true reference. The cloud estimates a twin, which knows nothing of it.",
@@ -41,8 +45,8 @@ Content = Iterator[summaries.Block | Picture]
 
 
 def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, runs: int | None, seed: int) -> Content:
-    ticks = ticks or min(200, max(2, _RECORDED_STATES // scenario.n))
-    runs = runs or min(100, max(2, _SIMULATED_STATES // scenario.n))
+    ticks = ticks or min(_telling_ticks(scenario), max(2, _RECORDED_STATES // scenario.n))
+    runs = runs or min(100, max(2, min(_SIMULATED_STATES // scenario.n, _SIMULATED_TICKS // ticks)))
     chosen = [scenario.find(name)[0].name for name in names] or [next(scenario.agents[0].names)]
     analysis = dplq.analyze(scenario)
     yield from summaries.of_analysis(scenario, analysis)
@@ -59,6 +63,28 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
         yield Picture(
             "states" if len(chosen) == 1 else f"states-{name}", plots.states_figure(simulation, name), caption
         )
+        if (agent := scenario.find(name)[0]).privacy.disturbance and any(agent.series):
+            yield from _loads(scenario, name, ticks, seed)
+
+
+def _telling_ticks(scenario: dplq.Scenario) -> int:
+    """Enough to see the schedules and the loads of sites that hold their own set points."""
+    local = [agent for agent in scenario.agents if agent.local]
+    seconds = [one.duration for agent in local if agent.drifts for one in agent.series if one]
+    for schedule in (agent.schedule for agent in local if agent.schedule):
+        seconds.append(2 * DAY if schedule.daily else 1.25 * max(float(at) for at, _ in schedule.entries))
+    return min(max(200, round(max(seconds, default=0) / scenario.period)), _MOST_TICKS)
+
+
+def _loads(scenario: dplq.Scenario, name: str, ticks: int, seed: int) -> Content:
+    loads, guesses = recovered_loads(scenario, name, ticks, seed)
+    caption = (
+        "Each estimate uses every release of the run, by an observer who knows the model, where the load starts, and "
+        "roughly how strong each of its frequencies is. The percentages are RMS errors: a guess of 0 is 100% off."
+    )
+    for column in np.flatnonzero(loads.any(axis=0)):
+        figure = load_figure(name, scenario.period, loads[:, column], [(k, g[:, column]) for k, g in guesses.items()])
+        yield Picture(f"load-{name}" + (f"-{column + 1}" if column else ""), figure, caption)
 
 
 def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Content:
@@ -81,7 +107,11 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
             caption += " They are a twin's, which feels the plant's surprises but not its set point or its limits."
         elif agent.disturbance or agent.device:
             caption += " The filter has no model of a disturbance, so a lasting one biases the cloud's estimate."
-        yield Picture(f"run-{name}", plots.record_figure(agent, scenario.period, record), caption)
+        if agent.drifts or (agent.local and "measured" in record):
+            figure = site_figure(scenario, name, record, f"Recorded run of {name}")
+        else:
+            figure = plots.record_figure(agent, scenario.period, record)
+        yield Picture(f"run-{name}", figure, caption)
 
 
 def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
@@ -124,6 +154,10 @@ def _record(agent: dplq.Agent, folder: Path) -> dict[str, Array]:
     record["fallback"] = columns(own, "", ["source"])[:, 0]
     if any(name.startswith("x_") for name in own):
         record["x"] = columns(own, "x_", model.states)
+    if any(name.startswith("measured_") for name in own):
+        record["measured"] = columns(own, "measured_", model.outputs)
+    if agent.local:
+        record["ref"] = columns(own, "ref_", model.states)
     if (folder / CLOUD).exists():
         cloud = read_record(folder / CLOUD, f"{agent.name}:xhat_")
         # The cloud has its own count of ticks, so rows are matched by the site's.

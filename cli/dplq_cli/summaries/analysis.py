@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from dplq.control.units import least_noise
+from dplq.problem.schedule import DAY
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
@@ -83,7 +84,8 @@ def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
     if rows:
         title = "The adjacency under privacy.disturbance that would hide each recorded series"
         yield Table(title, ["", "all of it", "any one day", "this scenario"], rows)
-        if any(day == "as all of it" for _, _, day, _ in rows):
+        hidden = [one for agent in scenario.agents if agent.privacy.disturbance for one in agent.series if one]
+        if any(one.speed == 1 and one.duration <= DAY for one in hidden):
             yield "A day is 86,400 s of the recording. If a series is played faster than recorded, give its `speed`."
 
 

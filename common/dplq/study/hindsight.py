@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dplq.algebra.arrays import Array
 from dplq.algebra.riccati import solve_lyapunov
 from dplq.algebra.systems import System
 from dplq.control.units import Unit
+
+_MOST_WAVES = 120
 
 
 def smoothed_mse(unit: Unit) -> float:
@@ -26,3 +29,41 @@ def _errors(unit: Unit) -> System:
     step, outputs = unit.loop.response
     step[-len(F) :] -= unit.error_A @ F @ outputs
     return System(step, outputs)
+
+
+def best_loads(unit: Unit, innovations: Array, loads: Array) -> Array:
+    """The Bayesian estimate of one agent's disturbances from all of the cloud's innovations, a row per tick.
+
+    The observer is given more than a real one has: where the true `loads` start, and roughly how strong each
+    of their frequencies is. The loads are sums of cosines, and the innovations are their responses plus white
+    noise, so this is a regression.
+    """
+    ticks, count = loads.shape
+    waves = min(_MOST_WAVES // count, ticks)
+    basis = np.cos(np.outer(np.arange(ticks) + 0.5, np.arange(waves)) * np.pi / ticks)
+    strengths = np.linalg.lstsq(basis, loads)[0] ** 2
+    nearby = np.exp(-0.5 * np.subtract.outer(np.arange(waves), np.arange(waves)) ** 2)
+    spread = np.sqrt(nearby @ strengths / nearby.sum(axis=1, keepdims=True))
+    whiten = np.linalg.inv(np.linalg.cholesky(unit.steady.innovation_covariance))
+    responses = (whiten @ _responses(unit, basis) * spread.ravel()).reshape(-1, spread.size)
+    # The first value is one more observation of each load, and a nearly exact one.
+    precision = 1e4 / np.maximum(spread.max(axis=0), 1e-100)
+    start = np.kron(basis[0], np.diag(precision)) * spread.ravel()
+    known = np.vstack([responses, start])
+    seen = np.concatenate([(innovations @ whiten.T).ravel(), precision * loads[0]])
+    weights = np.linalg.solve(known.T @ known + np.eye(spread.size), known.T @ seen)
+    return np.asarray(basis @ (weights.reshape(spread.shape) * spread))
+
+
+def _responses(unit: Unit, basis: Array) -> Array:
+    """Of the innovations to each wave in each disturbance: by tick, output, and wave and disturbance."""
+    (A, C), E = _errors(unit), unit.model.E
+    state, responses = np.zeros((len(A), basis.shape[1] * E.shape[1])), []
+    for tick, waves in enumerate(basis):
+        shown = tick >= unit.loop.settling_ticks
+        responses.append(C @ state if shown else np.zeros((len(C), state.shape[1])))
+        state = A @ state
+        state[: len(E)] += np.kron(waves, E)
+        if not shown:
+            state[-len(E) :] = 0
+    return np.array(responses)

@@ -11,9 +11,20 @@ from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.study import theorems
 from dplq.study.costs import posterior_mse
-from dplq.study.plots.style import BLUE, ERROR_UNITS, GREEN, GREY, INK, ORANGE, label_time, panels_figure, with_legend
-
-SMOOTHING_TICKS = 30
+from dplq.study.plots.site import site_figure
+from dplq.study.plots.style import (
+    BLUE,
+    ERROR_UNITS,
+    GREEN,
+    INK,
+    ORANGE,
+    draw_released,
+    label_time,
+    panels_figure,
+    shade_fallback,
+    state_label,
+    with_legend,
+)
 
 _MOST_PANELS = 8
 
@@ -63,15 +74,20 @@ def error_figure(simulation: Runs) -> Figure:
 
 
 def states_figure(simulation: Runs, name: str) -> Figure:
-    agent, place, _, _ = simulation.scenario.find(name)
+    agent, place, outputs, inputs = simulation.scenario.find(name)
+    if agent.drifts:  # the cloud's estimate is then of something else, the departure from a target
+        parts = {"x": ("state", place), "y": ("output", outputs), "u": ("input", inputs), "ref": ("reference", place)}
+        record = {key: simulation.series(series)[:, own] for key, (series, own) in parts.items()}
+        record["tick"] = simulation.series("tick")
+        return site_figure(simulation.scenario, name, record, f"States of {name}, one run")
     seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.n, _MOST_PANELS)
-    true, estimate = (simulation.series(series)[:, place] for series in ("state", "estimate"))
+    true, estimate, reference = (simulation.series(series)[:, place] for series in ("state", "estimate", "reference"))
     figure, panels = panels_figure(shown, f"States of {name}, one run")
     for state, axes in enumerate(panels):
         axes.plot(seconds, true[:, state], color=INK, lw=1.2, label="true")
         axes.plot(seconds, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")
-        axes.axhline(agent.reference[state], color=GREEN, ls="--", label="true reference")
-        label_time(axes, _state_label(agent, state))
+        axes.plot(seconds, reference[:, state], "--", color=GREEN, label="true reference", drawstyle="steps-post")
+        label_time(axes, state_label(agent, state))
     return with_legend(figure)
 
 
@@ -80,40 +96,22 @@ def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> F
     model, seconds, y = agent.model, record["tick"] * period, record["y"]
     direct = model.outputs_are_states
     # A panel is a label, the row that makes its value of a state, and the output that shows it.
-    views = [(_state_label(agent, i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
+    views = [(state_label(agent, i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
     views = ([] if direct else [(f"output {i + 1}", row, i) for i, row in enumerate(model.C)]) + views
     views, inputs = views[:_MOST_PANELS], min(model.m, _MOST_PANELS)
     figure, panels = panels_figure(len(views) + inputs, f"Recorded run of {agent.name}")
     for axes, (label, row, output) in zip(panels, views, strict=False):
         if output is not None:
-            axes.plot(seconds, y[:, output], ".", ms=2, color=GREY, label="released", rasterized=True)
-            smoothed = f"released, averaged over {SMOOTHING_TICKS} ticks"
-            axes.plot(seconds, _moving_average(y[:, output]), color=ORANGE, lw=1.2, label=smoothed, zorder=3)
+            draw_released(axes, seconds, y[:, output], ORANGE)
         if "estimate" in record:
             axes.plot(seconds, record["estimate"] @ row, color=BLUE, lw=1, label="the cloud's estimate")
+        if "measured" in record and output is not None:
+            axes.plot(seconds, record["measured"][:, output], color=INK, lw=1, label="true")
         if "x" in record:
             axes.plot(seconds, record["x"] @ row, color=INK, lw=1, label="true")
         label_time(axes, label)
     for number, axes in enumerate(panels[len(views) :]):
         axes.plot(seconds, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
         label_time(axes, f"input {number + 1} (model's units)")
-    edges = np.flatnonzero(np.diff(record["fallback"], prepend=0, append=0)).reshape(-1, 2)
-    for axes in panels if len(edges) else ():
-        stretches = [(seconds[start], seconds[end - 1] - seconds[start] + period) for start, end in edges]
-        shade = axes.get_xaxis_transform()
-        axes.broken_barh(
-            stretches, (0, 1), transform=shade, color="#f0e442", alpha=0.35, lw=0, label="fallback", zorder=0
-        )
+    shade_fallback(panels, seconds, record["fallback"])
     return with_legend(figure)
-
-
-def _moving_average(values: Array) -> Array:
-    """Centred, and over the ticks that have a value."""
-    window, known = np.ones(min(SMOOTHING_TICKS, len(values))), np.isfinite(values)
-    counts = np.convolve(known, window, "same")
-    return np.convolve(np.where(known, values, 0), window, "same") / np.where(counts > 0, counts, np.nan)
-
-
-def _state_label(agent: Agent, state: int) -> str:
-    name, unit = agent.model.states[state], agent.model.units[state] or "model's units"
-    return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"

@@ -2,11 +2,16 @@
 
 import math
 
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dplq.algebra.arrays import Array
+from dplq.problem.agent import Agent
+
+SMOOTHING_TICKS = 30
 BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#a8a8a8", "#1a1a1a"
 ERROR_UNITS = "(state units)²"
 
@@ -36,3 +41,32 @@ def with_legend(figure: Figure) -> Figure:
     columns = len(entries) if len(entries) <= 5 and sum(map(len, entries)) < 90 else 3
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure
+
+
+def state_label(agent: Agent, state: int) -> str:
+    name, unit = agent.model.states[state], agent.model.units[state] or "model's units"
+    return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"
+
+
+def draw_released(axes: Axes, times: Array, values: Array, colour: str) -> None:
+    axes.plot(times, values, ".", ms=2, color=GREY, label="released", rasterized=True)
+    smoothed = f"released, averaged over {SMOOTHING_TICKS} ticks"
+    axes.plot(times, _moving_average(values), color=colour, lw=1.2, label=smoothed, zorder=3)
+
+
+def shade_fallback(panels: list[Axes], times: Array, fallback: Array) -> None:
+    edges = np.flatnonzero(np.diff(fallback, prepend=0, append=0)).reshape(-1, 2)
+    tick = np.diff(times).min() if len(times) > 1 else 1
+    stretches = [(times[start], times[end - 1] - times[start] + tick) for start, end in edges]
+    for axes in panels if stretches else ():
+        shade = axes.get_xaxis_transform()
+        axes.broken_barh(
+            stretches, (0, 1), transform=shade, color="#f0e442", alpha=0.35, lw=0, label="fallback", zorder=0
+        )
+
+
+def _moving_average(values: Array) -> Array:
+    """Centred, and over the ticks that have a value."""
+    window, known = np.ones(min(SMOOTHING_TICKS, len(values))), np.isfinite(values)
+    counts = np.convolve(known, window, "same")
+    return np.convolve(np.where(known, values, 0), window, "same") / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,31 @@
+"""How much of an agent's recorded load the cloud can recover, with and without the guarantee on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.study.hindsight import best_loads
+from dplq.study.simulation import simulate
+
+
+def recovered_loads(scenario: Scenario, name: str, ticks: int, seed: int) -> tuple[Array, dict[str, Array]]:
+    """The true loads, a column for each, and the best estimates of them by the kind of protection.
+
+    The agent is simulated alone. That loses nothing: the cloud knows its own inputs, and so their effect.
+    """
+    agent, states, _, inputs = scenario.find(name)
+    Q, R = scenario.Q.own_blocks(states, agent.model.n)[0], scenario.R.own_blocks(inputs, agent.model.m)[0]
+    alone, seconds = Scenario([agent], Q=Q, R=R, period=scenario.period), np.arange(ticks) * scenario.period
+    loads = np.column_stack([one.at(seconds) if one else np.zeros(ticks) for one in agent.series])
+    variants = {
+        "Algorithm 1": alone.with_feedback("cloud"),
+        "without privacy.disturbance": alone.with_privacy(lambda privacy: replace(privacy, disturbance=None)),
+        "with it": alone,
+    }
+    guesses = {}
+    for label, variant in variants.items():
+        run = simulate(variant, ticks=ticks, runs=1, seed=seed, compare=False, record=True)
+        guesses[label] = best_loads(variant.units[0], run.series("innovation"), loads)
+    return loads, guesses

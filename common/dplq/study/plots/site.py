@@ -1,0 +1,79 @@
+"""Figures for a site that holds its own set point: what the plant does, beside what the cloud gets."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.problem.agent import Agent
+from dplq.study.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    draw_released,
+    panels_figure,
+    shade_fallback,
+    state_label,
+    with_legend,
+)
+
+_MOST_OF_A_KIND = 4
+
+
+def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], title: str) -> Figure:
+    """`record` has `tick`, `y`, `u`, `ref`, and perhaps `x` or `measured`."""
+    agent, states, _, _ = scenario.find(name)
+    model, (times, time_label) = agent.model, _times(record["tick"] * scenario.period)
+    weighed = np.diag(scenario.Q.own_blocks(states, model.n)[0]) > 0
+    rows = np.eye(model.n) if "x" in record else model.C
+    true = record.get("x", record.get("measured"))
+    shown = 0 if true is None else min(len(rows), _MOST_OF_A_KIND)
+    inputs, outputs = min(model.m, _MOST_OF_A_KIND), min(model.q, 1 if shown else _MOST_OF_A_KIND)
+    figure, panels = panels_figure(shown + inputs + outputs, title)
+    unused = iter(panels)
+    for number, row in enumerate(rows[:shown]):
+        assert true is not None
+        axes = next(unused)
+        axes.plot(times, true[:, number], color=INK, lw=1, label="true")
+        if weighed[row != 0].all():
+            axes.plot(times, record["ref"] @ row, "--", color=ORANGE, lw=1, label="set point", drawstyle="steps-post")
+        axes.set_ylabel(_label(agent, row, number), parse_math=False)
+    for number in range(inputs):
+        axes = next(unused)
+        axes.plot(times, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
+        axes.set_ylabel(f"input {number + 1} (model's units)")
+    for number, row in enumerate(model.C[:outputs]):
+        draw_released(axes := next(unused), times, record["y"][:, number], BLUE)
+        axes.set_title("What the cloud gets", fontsize="medium")
+        axes.set_ylabel(_label(agent, row, number), parse_math=False)
+    for axes in panels:
+        axes.set_xlabel(time_label)
+    if "fallback" in record:
+        shade_fallback(panels, times, record["fallback"])
+    return with_legend(figure)
+
+
+def load_figure(name: str, period: float, load: Array, guesses: Sequence[tuple[str, Array]]) -> Figure:
+    """The true load of one agent, and the cloud's best estimate of it under each protection."""
+    (times, time_label), colours = _times(np.arange(len(load)) * period), (ORANGE, GREY, BLUE)
+    figure, (axes,) = panels_figure(1, f"The load of {name}, and the best that the cloud can make of the releases")
+    axes.plot(times, load, color=INK, lw=3, label="true")
+    for (label, guess), colour in zip(guesses, colours, strict=False):
+        error = np.linalg.norm(guess - load) / np.linalg.norm(load)
+        axes.plot(times, guess, color=colour, lw=1.5, label=f"{label}: {error:.0%} off")
+    axes.set(xlabel=time_label, ylabel="disturbance (model's units)")
+    return with_legend(figure)
+
+
+def _times(seconds: Array) -> tuple[Array, str]:
+    return (seconds / 3600, "time (h)") if seconds[-1] > 3 * 3600 else (seconds, "time (s)")
+
+
+def _label(agent: Agent, row: Array, number: int) -> str:
+    """An output that is one state goes by that state's name."""
+    (states,) = np.nonzero(row)
+    return state_label(agent, int(states[0])) if row[states].tolist() == [1] else f"output {number + 1} (model's units)"
