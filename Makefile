@@ -37,9 +37,14 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 picture: .venv/.run
-	@figures=$$(mktemp -d) && trap 'rm -r $$figures' EXIT && \
-	$(BIN)/dplq report ten-area --out $$figures/report.html --figures $$figures && \
-	cp $$figures/tradeoff.png docs/tradeoff.png
+	@work=$$(mktemp -d) && trap 'rm -r $$work' EXIT && \
+	draw() { name=$$1 figure=$$2 && shift 2 && \
+		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/$$name.png; } && \
+	draw tradeoff tradeoff ten-area && \
+	draw thermostat states thermostat && \
+	draw hidden-load load-north-1 hidden-load && \
+	$(BIN)/dplq run two-area --ticks 400 --seed 0 --out $$work/records >/dev/null && \
+	draw two-area run-area-1 two-area --records $$work/records
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,7 +13,9 @@ from dplq_cli.process import FAILED
 
 
 def init(
-    example: Annotated[str, Argument(help="starter, ten-area, load-step, platoon, building or rtu.")] = "starter",
+    example: Annotated[
+        str, Argument(help="starter, thermostat, ten-area, load-step, hidden-load, two-area, platoon, building or rtu.")
+    ] = "starter",
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path("scenario.yaml"),
 ) -> None:
     """Write a commented scenario to start from, and a JSON Schema for your editor."""
@@ -114,7 +116,9 @@ def report(
     records: Annotated[Path | None, Option(metavar="DIR", help="Plot this recorded run, not a simulation.")] = None,
     figures: Annotated[Path | None, Option(metavar="DIR", help="Also save each figure as PDF and PNG.")] = None,
     agent: Annotated[list[str] | None, Option(metavar="NAME", help="Which agent to plot. Repeatable.")] = None,
-    ticks: Annotated[int | None, Option(min=1, help="By default 200, or fewer for a large fleet.")] = None,
+    ticks: Annotated[
+        int | None, Option(min=1, help="By default 200: more for a schedule or a load, fewer for a large fleet.")
+    ] = None,
     runs: Annotated[int | None, Option(min=1, help="By default 100, or fewer for a large fleet.")] = None,
     seed: Annotated[int, Option(min=0, help="The simulation's seed.")] = 0,
 ) -> None:
