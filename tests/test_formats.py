@@ -38,6 +38,20 @@ def test_a_version_1_scenario_deployment_and_records_open(first, cli):
     assert "3 ticks, 0 of them on the fallback law" in (first.parent / "report.html").read_text()
 
 
+def test_a_site_goes_on_from_a_version_2_state_and_takes_a_waiting_request(tmp_path):
+    second = shutil.copytree(ROOT / "tests" / "formats" / "2", tmp_path / "2")
+    saved, scenario = read_state(second / "state"), dplq.load(second / "scenario.yaml")
+    with StateFolder(second / "state") as store, start_site("flats", scenario, store) as site:
+        assert (site.core.tick, site.core.join().join.identity) == (5, saved.identity)
+        assert site.core.law.prior.tolist() == [
+            *saved.groups["upstairs"].own_estimate,
+            *saved.groups["downstairs"].own_estimate,
+        ]
+        site.steering.update(5, site.core.law)
+        assert (site.steering.set_points.current[::2] + 20).tolist() == [23, 16]
+    assert read_state(second / "state").ledger == saved.ledger
+
+
 @pytest.mark.parametrize(
     ("file", "opening"),
     [
