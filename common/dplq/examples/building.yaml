@@ -1,5 +1,6 @@
 # The zones of a building, with private set points. Temperatures are in kelvin above 18 °C.
 # Each tenant is one site: its zones share a process and a stream.
+# The example thermostat works in °C, and holds set points without offset.
 version: 1
 period: 60
 

@@ -1,4 +1,5 @@
 # Ten power areas at physical per-unit scale. After 5 s the first takes a load step of 0.01 pu.
+# The cloud can read that step from the releases. The example hidden-load hides a load.
 version: 1
 period: 0.1
 

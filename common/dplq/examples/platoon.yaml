@@ -1,4 +1,5 @@
 # Four vehicles drive to private destinations. Links make each keep pace with its neighbours.
+# A push stays in a position for ever, so no push is hidden here. With `feedback: local`, pushes are.
 version: 1
 period: 0.1
 

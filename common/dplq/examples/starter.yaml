@@ -15,8 +15,9 @@ models:
 agents:
   - name: left
     model: cart
+    feedback: cloud             # the paper's Algorithm 1; with `local`, the site closes the loop itself
     privacy: &privacy
-      # adjacency is the size of the difference to hide, in the states' units.
+      # adjacency bounds the difference to hide, over all time. `dplq analyze` says which events that covers.
       trajectory: {epsilon: 1, delta: 0.001, adjacency: 0.1}
       reference: {epsilon: 1, delta: 0.001, adjacency: [0.1, 0.001]}
     private:                    # only the agent's owner gets this block

@@ -95,7 +95,7 @@ class ModelSection(Section):
 class BudgetSection(Section):
     epsilon: Number = Field(description="Above 0. Smaller is more private.")
     delta: Number = Field(description="Above 0 and below 0.5.")
-    adjacency: Values = Field(description="The size of difference to hide: a number, or one per state.")
+    adjacency: Values = Field(description="The difference to hide, in ℓ2 over all time: a number, or one each.")
 
 
 class PrivacySection(Section):
