@@ -4,6 +4,7 @@ The filter here runs the same code on the same values as the site's own, so on e
 is used, the two estimates are equal. Predictions for a site that is away never feed into it.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,26 @@ from dplq.problem.vectors import InputLimits, initial_estimates
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
+
+
+class State(Enum):
+    """Whether a site has a stream, and whether rounds wait for its report."""
+
+    PRESENT = auto()
+    """Both."""
+    LATE = auto()
+    """It has a stream, but missed a round. Rounds don't wait for it until it reports in time."""
+    DROPPED = auto()
+    """Its stream is gone, but it has missed nothing yet. Lockstep waits, so that a reconnect changes nothing."""
+    AWAY = auto()
+    """Neither."""
+
+
+# The moves on each event. A state that is not listed stays as it is.
+_ON_JOIN = {State.DROPPED: State.PRESENT, State.AWAY: State.LATE}
+_ON_LEAVE = {State.PRESENT: State.DROPPED, State.LATE: State.AWAY}
+_ON_HEARD = {State.LATE: State.PRESENT}
+_ON_MISS = {State.PRESENT: State.LATE, State.DROPPED: State.AWAY}
 
 
 class Reading(NamedTuple):
@@ -35,29 +56,63 @@ class Answer(NamedTuple):
 
 class Member:
     def __init__(self, site: Site) -> None:
-        self.site, self.name = site, site.name
+        self.site, self.name, self.state = site, site.name, State.AWAY
         self._n, self._q, self._m = (sum(a.count * getattr(a.model, size) for a in site.agents) for size in "nqm")
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
         self._clip = InputLimits(site.agents, public=True)
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
+        self._pending: Reading | None = None
+        self._replay: Reading | None = None
+        self._following = False
         self.admission: Admission | None = None
-        self.connected = False
-        self.away = False
-        """It has missed a round, so no round waits for it until it is heard from in time."""
-        self.following = False
-        """Its latest report showed that it had applied the cloud's inputs."""
-        self.pending: Reading | None = None
-        self.replay: Reading | None = None
-        self.next_tick = self.next_poll = self.joined_in = self.missed = 0
+        self.next_tick = self.missed = 0
         self.lateness = 0.0
+
+    @property
+    def connected(self) -> bool:
+        return self.state in (State.PRESENT, State.LATE)
+
+    @property
+    def controlled(self) -> bool:
+        """Its reports are in time, and the latest showed that it had applied the cloud's inputs."""
+        return self.state is State.PRESENT and self._following
+
+    @property
+    def reading(self) -> Reading | None:
+        """What the open round has of the site."""
+        return self._replay or self._pending
+
+    @property
+    def unanswered(self) -> bool:
+        return self._pending is not None
 
     def join(self, admission: Admission) -> None:
         same_state = self.admission and self.admission.reference_digest == admission.reference_digest
         if not (same_state and self._answer and self._answer.reading.tick == admission.tick):
             self._answer = None
         self.admission, self._filter, self._guess = admission, admission.filter, admission.estimate
-        self.connected, self.following, self.pending, self.next_tick = True, False, None, admission.tick
+        self._following, self._pending, self.next_tick = False, None, admission.tick
+        self._move(_ON_JOIN)
+
+    def leave(self) -> None:
+        self._move(_ON_LEAVE)
+
+    def heard(self) -> None:
+        self._move(_ON_HEARD)
+
+    def miss(self) -> None:
+        self._move(_ON_MISS)
+
+    def offer(self, reading: Reading) -> None:
+        """For the open round."""
+        self._pending = reading
+        self.heard()
+
+    def replay(self) -> None:
+        """Stand in the next round with the estimate that an earlier cloud has already answered, if it brought that."""
+        if self.admission and self.admission.previous_estimate is not None:
+            self._replay = Reading(self.admission.tick - 1, None, self.admission.previous_estimate)
 
     def repeated_answer(self, report: wire.Report) -> wire.CloudMessage | None:
         """The inputs again, for a site that lost its stream before they reached it."""
@@ -81,28 +136,29 @@ class Member:
             prior = saturated(self._filter.predict(answer.reading.estimate, answer.u if u is None else u))
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
-        self.next_tick, self.following = tick + 1, not estimate
+        self.next_tick, self._following = tick + 1, not estimate
         return Reading(tick, y, self._filter.correct(prior, y))
 
-    def take(self) -> Reading | None:
-        """What this round has of the site."""
-        reading = self.replay or self.pending
-        if reading:
-            self._guess = None
-        return reading
-
-    def answer(self, reading: Reading, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
-        if reading is self.replay:  # the site had these inputs from the cloud before this one
-            self.replay = None
+    def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
+        """The inputs for its reading, unless it had them from the cloud before this one."""
+        if self._replay:
+            self._replay = None
             return None
+        assert self._pending is not None
         message = wire.CloudMessage()  # filled in place, since a constructor copies what it is given
         inputs = message.inputs
-        inputs.tick, inputs.inputs, inputs.last = reading.tick, pack(u), last
+        inputs.tick, inputs.inputs, inputs.last = self._pending.tick, pack(u), last
         inputs.position.CopyFrom(position)
-        self._answer, self.pending = Answer(reading, u, message), None
+        self._answer, self._pending = Answer(self._pending, u, message), None
         return message
 
-    def predicted(self, estimate: Released, u: Released) -> Released:
-        """Its state one round on, as if it had applied the cloud's inputs."""
+    def next_estimate(self, estimate: Released, u: Released) -> Released:
+        """For the open round, given the last round's. Without a report, as if the site had applied the inputs."""
         guess, self._guess = self._guess, None
+        if reading := self.reading:
+            return reading.estimate
+        self.missed += 1
         return saturated(self._filter.predict(estimate, self._clip(u))) if guess is None else guess
+
+    def _move(self, moves: dict[State, State]) -> None:
+        self.state = moves.get(self.state, self.state)

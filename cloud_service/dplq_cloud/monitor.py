@@ -89,7 +89,7 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
             name=member.name,
             agents=sum(agent.count for agent in member.site.agents),
             connected=member.connected,
-            controlled=member.connected and member.following and not member.away,
+            controlled=member.controlled,
             tick=member.next_tick,
             lateness=member.lateness,
             missed=member.missed,

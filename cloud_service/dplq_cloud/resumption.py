@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dplq import limits
-from dplq_cloud.member import Member, Reading
+from dplq_cloud.member import Member
 
 
 def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime: bool) -> tuple[int, int]:
@@ -30,7 +30,6 @@ def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime
     reached = {member: position.round + 1 if position else first for member, position in brought.items()}
     number = following - 1 if following - 1 in reached.values() else following
     for member, own in reached.items():
-        admission = member.admission
-        if own == number + 1 and admission and admission.previous_estimate is not None:
-            member.replay = Reading(admission.tick - 1, None, admission.previous_estimate)
+        if own == number + 1:
+            member.replay()
     return first, number

@@ -16,7 +16,8 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq.wire.lifetime import delay_until
 from dplq_cloud.admission import Admission, MismatchError, admit
-from dplq_cloud.core import Coordinator, Outgoing
+from dplq_cloud.clocks import Outgoing
+from dplq_cloud.core import Coordinator
 from dplq_cloud.monitor import status_of
 
 log = logging.getLogger(__name__)

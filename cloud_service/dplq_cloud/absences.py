@@ -1,0 +1,31 @@
+"""Logs a site when its reports stop and when they are back for good, and not on the rounds between."""
+
+import logging
+from collections.abc import Collection
+
+from dplq_cloud.member import Member
+
+log = logging.getLogger(__name__)
+
+_STEADY_ROUNDS = 10
+_MOST_NAMED = 10
+
+
+class Absences:
+    def __init__(self) -> None:
+        self._last_missed: dict[Member, int] = {}
+
+    def note(self, number: int, absent: Collection[Member]) -> None:
+        if gone := [member for member in absent if member not in self._last_missed]:
+            log.warning("No report from %s at tick %d: predicting until there is one.", named(gone), number)
+        self._last_missed |= dict.fromkeys(absent, number)
+        if back := [member for member, missed in self._last_missed.items() if number == missed + _STEADY_ROUNDS]:
+            log.info("Reports from %s have been in use since tick %d.", named(back), number - _STEADY_ROUNDS + 1)
+            for member in back:
+                del self._last_missed[member]
+
+
+def named(members: Collection[Member]) -> str:
+    names = sorted(member.name for member in members)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
