@@ -79,6 +79,10 @@ class Client:
             raise PeerError("its first message was not a welcome")
         if clock == wire.CLOCK_LOCKSTEP and self._loop.core.realtime_only:
             raise InputError("it runs in lockstep, which a real plant refuses. Start it with --clock realtime")
+        assert isinstance(message, wire.CloudMessage)
+        agents = self._loop.core.scenario.agents
+        if other := [agent.name for number, agent in enumerate(agents) if number in message.welcome.other_limits]:
+            log.warning("The cloud's scenario has other input_limits for %s. This site's own hold.", ", ".join(other))
         return clock
 
     async def _understand(self, error: grpc.aio.AioRpcError) -> tuple[str, bool]:

@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 
 class SiteCore:
-    """`scenario` is the site's own part, so its controller is the fallback law."""
+    """`scenario` is the site's own part, with its fallback law."""
 
     def __init__(
         self,
@@ -62,8 +62,8 @@ class SiteCore:
         self.realtime_only = self.realtime = any(agent.real for agent in scenario.agents)
         self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
         self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
-        self._filter, self._clip = scenario.filter(), InputLimits(scenario.agents, public=True)
-        self._feedforward = scenario.controller.feedforward(noisy_reference)
+        self._filter, self._clip = scenario.filter(), InputLimits.of(scenario.agents, public=True)
+        self._feedforward = scenario.fallback.feedforward(noisy_reference)
         # This tick
         self._noisy_output: Released | None = None
         self._offer: tuple[Released, wire.Position] | None = None
@@ -133,7 +133,7 @@ class SiteCore:
         y = self._noisy_output
         estimate = self.prior if y is None else self._filter.correct(self.prior, y)
         if self._offer is None:
-            c = self._clip(saturated(self.scenario.controller.inputs(estimate, self._feedforward)))
+            c = self._clip(saturated(self.scenario.fallback.inputs(estimate, self._feedforward)))
             self._answered = None
         else:
             sent, self._position = self._offer
@@ -158,5 +158,6 @@ def _group(agent: Agent, units: list[Unit]) -> wire.Group:
         noise_covariance=pack(Released(least_noise(units).covariance)),
         epsilon=agent.privacy.trajectory.epsilon,
         delta=agent.privacy.trajectory.delta,
+        input_limits=pack(Released(agent.model.departure_limits)),
         filter_gain=pack(Released(np.array([unit.steady.F for unit in units]))) if agent.local else None,
     )

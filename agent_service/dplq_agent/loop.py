@@ -6,24 +6,24 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import grpc
 
 from dplq.algebra.arrays import Secret
+from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_patience
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.pacer import Pacer
+from dplq_agent.patience import Patience
 from dplq_agent.simulators import Simulators
 from dplq_agent.startup import Started
 
 log = logging.getLogger(__name__)
-
-_PATIENCE = 0.8
-"""The share of a period, from the start of a tick, in which the cloud's inputs must come."""
 
 Stream = grpc.aio.StreamStreamCall
 
@@ -56,10 +56,21 @@ class SiteLoop:
         self._answered = self._ending = self._starved = False
         self._ended = asyncio.Event()
         self._measured: Secret | None = None
+        if self._pacer:
+            _ = self._patience  # its warning belongs at the start
 
     @property
     def self_paced(self) -> bool:
         return self._pacer is not None and self._pacer.due < math.inf
+
+    @cached_property
+    def _patience(self) -> Patience:
+        """Only real time needs it."""
+        scenario = self.core.scenario
+        margins = delay_margins(scenario)
+        if stiff := [unit.agent.name for unit in scenario.units if margins[unit.number] < LATEST_INPUT]:
+            log.warning("%s", delay_note(stiff, min(margins), self._period))
+        return Patience(input_patience(min(margins)) * self._period)
 
     async def follow(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]", clock: int) -> None:
         """Returns when the run is over, and raises when the stream fails."""
@@ -98,6 +109,7 @@ class SiteLoop:
                 return
 
     async def _realtime(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
+        patience = self._patience
         pacer = self._pacer = self._pacer or Pacer(self._period, time.monotonic(), wait_for_poll=True)
         outbox = self._outbox = asyncio.Queue(1)
 
@@ -112,12 +124,14 @@ class SiteLoop:
                 self._news.set()
                 if message.HasField("poll"):
                     pacer.polled(message.poll.round, time.monotonic())
-                elif self.core.accept(_inputs(message)):
+                    continue
+                patience.answered(_inputs(message).tick, time.monotonic())
+                if self.core.accept(message.inputs):
                     self._answered = True
-                    if message.inputs.last:
-                        self._ending = True
-                        await self._ended.wait()
-                        return
+                if message.inputs.last:
+                    self._ending = True
+                    await self._ended.wait()
+                    return
         finally:
             writer.cancel()
             pacer.forget_poll()
@@ -134,9 +148,11 @@ class SiteLoop:
                 self.core.law.sense(y)
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
-            deadline = start + _PATIENCE * self._period
+            deadline = self._patience.reported(self.core.tick, start)
             while not self._answered and outbox is self._outbox and time.monotonic() < deadline:
                 await self._news_or(deadline)
+            if not self._answered:
+                self._patience.missed()
         await self._finish()
         self.core.reserve()  # now, while there is time to spare
 

@@ -118,7 +118,7 @@ def _live_through(ticks: range, trusted: TrustedLoop, plant: SimulatedPlant, ste
 
 def _predicted(ticks: int, scenario: Scenario, prior: Released, reference: Released) -> Released:
     """The cloud's estimate after that many ticks without a release, under the fallback law."""
-    controller, clip, kalman = scenario.controller, InputLimits(scenario.agents, public=True), scenario.filter()
+    controller, clip, kalman = scenario.fallback, InputLimits.of(scenario.agents, public=True), scenario.filter()
     feedforward = controller.feedforward(reference)
     for _ in range(ticks):
         prior = saturated(kalman.predict(prior, clip(controller.inputs(prior, feedforward))))

@@ -8,11 +8,12 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
-from dplq.control.kalman import Filter, steady_state
+from dplq.control.kalman import Filter, SteadyState, steady_state
 from dplq.errors import InputError, PeerError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 from dplq.problem.sites import Site
+from dplq.problem.vectors import InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
 
@@ -25,6 +26,10 @@ class MismatchError(PeerError):
 class Admission:
     site: str
     filter: Filter
+    deviations: Array
+    """Of each innovation, roughly."""
+    limits: InputLimits
+    other_limits: list[int]
     noisy_reference: Released
     reference_digest: str
     tick: int
@@ -45,11 +50,20 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
     if join.tick >= limits.TICK or not is_possible(join.position):
         raise PeerError("the tick or the round of the join is impossible")
     size = sum(agent.count * agent.model.n for agent in site.agents)
-    pairs = zip(join.groups, site.agents, strict=True)
+    pairs = list(zip(join.groups, site.agents, strict=True))
+    filters, deviations = zip(*(_filters(*pair) for pair in pairs), strict=True)
+    own_limits = [_limits(*pair) for pair in pairs]
+    differ = [
+        not np.allclose(own, a.model.departure_limits, rtol=1e-9, atol=0)
+        for own, a in zip(own_limits, site.agents, strict=True)
+    ]
     reference, previous = join.noisy_reference, join.previous_estimate
     return Admission(
         site=site.name,
-        filter=Filter([part for group, agent in pairs for part in _filters(group, agent)]),
+        filter=Filter([part for parts in filters for part in parts]),
+        deviations=np.concatenate(deviations),
+        limits=InputLimits.between(site.agents, own_limits, public=True),
+        other_limits=np.flatnonzero(differ).tolist(),
         noisy_reference=unpack(reference, size, "the noisy reference"),
         reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),
         tick=join.tick,
@@ -62,7 +76,8 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
     )
 
 
-def _filters(group: wire.Group, agent: Agent) -> list[tuple[Model, Array, int]]:
+def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], Array]:
+    """And the standard deviations of their innovations."""
     model = agent.model
     if bool(group.filter_gain) != agent.local:
         raise MismatchError(
@@ -73,23 +88,42 @@ def _filters(group: wire.Group, agent: Agent) -> list[tuple[Model, Array, int]]:
         raise MismatchError(f"model {model.name} of {agent.name} differs from the cloud's. Deploy both again")
     if not (0 < group.epsilon < math.inf and 0 < group.delta < 0.5):
         raise PeerError(f"the ε or δ of {agent.name} is impossible")
+    V = _covariance(group, agent)
     if not agent.local:
-        return [(model, _gain(group, agent), agent.count)]
+        steady = _steady(agent, V)
+        return [(model, steady.F, agent.count)], agent.flat(np.sqrt(np.diag(steady.innovation_covariance)))
     # Only a dense cost can give agents of one group blocks of their own.
     shared = len(group.filter_gain) == 8 * model.n * model.q or agent.count * model.n > limits.DENSE_DIMENSION
     count = 1 if shared else agent.count
     gains = unpack(group.filter_gain, count * model.n * model.q, f"the gain of {agent.name}", limits.MAGNITUDE**2)
-    return [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)]
+    least = np.sqrt(np.diag(model.C @ model.W @ model.C.T + model.measurement_noise + V))
+    return [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)], agent.flat(least)
 
 
-def _gain(group: wire.Group, agent: Agent) -> Array:
-    model, what = agent.model, f"the noise covariance of {agent.name}"
-    values = unpack(group.noise_covariance, model.q**2, what, limits.MAGNITUDE**2)
+def _covariance(group: wire.Group, agent: Agent) -> Array:
+    q, what = agent.model.q, f"the noise covariance of {agent.name}"
+    values = unpack(group.noise_covariance, q**2, what, limits.MAGNITUDE**2)
     try:
         with np.errstate(all="ignore"):
-            V = as_symmetric(values.reshape(model.q, model.q), what, model.q, "output")
-            if is_definite(V):
-                return steady_state(model, V).F
+            if is_definite(V := as_symmetric(values.reshape(q, q), what, q, "output")):
+                return V
     except (InputError, np.linalg.LinAlgError):
-        raise PeerError(f"{what} is not symmetric, or gives no filter") from None
+        raise PeerError(f"{what} is not symmetric") from None
     raise PeerError(f"{what} is not positive definite")
+
+
+def _steady(agent: Agent, V: Array) -> SteadyState:
+    try:
+        with np.errstate(all="ignore"):
+            return steady_state(agent.model, V)
+    except (InputError, np.linalg.LinAlgError):
+        raise PeerError(f"the noise covariance of {agent.name} gives no filter") from None
+
+
+def _limits(group: wire.Group, agent: Agent) -> Array:
+    if not group.input_limits:
+        return agent.model.departure_limits
+    ends = unpack(group.input_limits, 2 * agent.model.m, f"the input limits of {agent.name}", math.inf).reshape(2, -1)
+    if not (ends[0] <= ends[1]).all():
+        raise PeerError(f"the input limits of {agent.name} are impossible")
+    return ends

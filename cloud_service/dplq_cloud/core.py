@@ -1,7 +1,8 @@
 """The cloud's side of Algorithm 1, as a state machine without I/O.
 
 Tell it of joins, reports and lost streams, and call `advance` after each and at `deadline`. It returns
-the messages to send. A site gets its own inputs only, and one that is late or absent is predicted.
+the messages to send. A site gets its own inputs only, and one that is late or absent is predicted. One that
+is long away or in trouble is left out of the others' inputs.
 """
 
 import logging
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dplq.algebra.arrays import Released
+from dplq.control.delay import delay_margins, report_window
 from dplq.control.design import Scenario
 from dplq.problem.sites import sites
 from dplq.problem.vectors import initial_estimates
@@ -22,11 +24,10 @@ from dplq_cloud.admission import Admission
 from dplq_cloud.clocks import Clock, Lockstep, Outgoing, RealTime
 from dplq_cloud.member import Member, Reading
 from dplq_cloud.resumption import resume
+from dplq_cloud.stand_ins import StandIns
+from dplq_cloud.watch import Cause
 
 log = logging.getLogger(__name__)
-
-_REPORT_WINDOW = 0.5
-"""In real time, the share of a period in which reports must come."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,10 +59,11 @@ class Coordinator:
         self.members = {site.name: Member(site) for site in sites(scenario)}
         self._clock: Clock = Lockstep(self.members.values(), patience, first_round)
         if realtime:
-            window = _REPORT_WINDOW * self.period
+            window = report_window(min(delay_margins(scenario))) * self.period
             self._clock = RealTime(self.members.values(), patience, first_round, self.period, window)
         self._controller, self._observe, self._absences = scenario.controller, observe, Absences()
         self._estimate, self._reference = initial_estimates(scenario.agents), initial_estimates(scenario.agents)
+        self._stand_ins = StandIns(scenario, self.members.values())
         self._inputs = Released(np.zeros(scenario.m))
         self._feedforward: Released | None = None
         self.first_round, self._start_by = first_round, math.inf
@@ -117,6 +119,9 @@ class Coordinator:
         self.first_round, number = resume(present, self.round, self._ticks, realtime=self.realtime)
         self._clock.start(number, now)
         self.started = True
+        for member in self.members.values() if number > self.first_round else ():
+            if self.realtime or not member.connected:  # in mid-run, only a report tells where a site is by now
+                member.watch.cause = Cause.AWAY
         log.info("Starting at tick %d with %d of %d sites.", number, len(present), len(self.members))
 
     def _round(self, now: float) -> Outgoing:
@@ -125,9 +130,11 @@ class Coordinator:
         for member in members:
             states, inputs = member.site.states, member.site.inputs
             estimate[states] = member.next_estimate(Released(estimate[states]), Released(self._inputs[inputs]))
+        self._stand_ins.review(self.round, estimate, self._reference)
         if self._feedforward is None:
             self._feedforward = self._controller.feedforward(self._reference)
-        u = self._inputs = saturated(self._controller.inputs(estimate, self._feedforward))
+        self._inputs = saturated(self._controller.inputs(estimate, self._feedforward))
+        estimate, u = self._stand_ins.undone(estimate, self._inputs)
         self._observe(Round(self.round, [m.reading for m in members], estimate, self._reference, u, self._clock.opened))
         return self._close(u, now)
 

@@ -18,6 +18,7 @@ from dplq.problem.vectors import InputLimits, initial_estimates
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
+from dplq_cloud.watch import Cause, Watch
 
 
 class State(Enum):
@@ -46,6 +47,7 @@ class Reading(NamedTuple):
     tick: int
     noisy_output: Released | None
     estimate: Released
+    surprise: float
 
 
 class Answer(NamedTuple):
@@ -59,7 +61,9 @@ class Member:
         self.site, self.name, self.state = site, site.name, State.AWAY
         self._n, self._q, self._m = (sum(a.count * getattr(a.model, size) for a in site.agents) for size in "nqm")
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
-        self._clip = InputLimits(site.agents, public=True)
+        self._clip = InputLimits.of(site.agents, public=True)
+        self.watch = Watch(site.agents, self._clip)
+        self._last_counted: Released | None = None
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
         self._pending: Reading | None = None
@@ -91,7 +95,10 @@ class Member:
         same_state = self.admission and self.admission.reference_digest == admission.reference_digest
         if not (same_state and self._answer and self._answer.reading.tick == admission.tick):
             self._answer = None
-        self.admission, self._filter, self._guess = admission, admission.filter, admission.estimate
+        self.admission, self._filter, self._clip = admission, admission.filter, admission.limits
+        self.watch.set_limits(admission.limits)
+        if not self.watch.has_seen:
+            self._guess = admission.estimate
         self._following, self._pending, self.next_tick = False, None, admission.tick
         self._move(_ON_JOIN)
 
@@ -112,7 +119,7 @@ class Member:
     def replay(self) -> None:
         """Stand in the next round with the estimate that an earlier cloud has already answered, if it brought that."""
         if self.admission and self.admission.previous_estimate is not None:
-            self._replay = Reading(self.admission.tick - 1, None, self.admission.previous_estimate)
+            self._replay = Reading(self.admission.tick - 1, None, self.admission.previous_estimate, 1)
 
     def repeated_answer(self, report: wire.Report) -> wire.CloudMessage | None:
         """The inputs again, for a site that lost its stream before they reached it."""
@@ -137,7 +144,8 @@ class Member:
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
-        return Reading(tick, y, self._filter.correct(prior, y))
+        innovation = self._filter.innovation(prior, y)
+        return Reading(tick, y, self._filter.update(prior, innovation), self._surprise(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
         """The inputs for its reading, unless it had them from the cloud before this one."""
@@ -153,12 +161,35 @@ class Member:
         return message
 
     def next_estimate(self, estimate: Released, u: Released) -> Released:
-        """For the open round, given the last round's. Without a report, as if the site had applied the inputs."""
-        guess, self._guess = self._guess, None
-        if reading := self.reading:
-            return reading.estimate
-        self.missed += 1
-        return saturated(self._filter.predict(estimate, self._clip(u))) if guess is None else guess
+        """What counts for this site in the open round, given the last round's estimate and inputs.
+
+        That is its own estimate, or without a report a prediction. While it is left out, it is a stand-in
+        that follows the model and has no limits, and so can never run away.
+        """
+        reading, guess, self._guess = self.reading, self._guess, None
+        if not reading:
+            self.missed += 1
+        if not self.watch.cause:
+            own = reading.estimate if reading else self._predicted(estimate, self._clip(u)) if guess is None else guess
+            self.watch.judge(reading.surprise if reading else None, own, u)
+            if not self.watch.cause:
+                return own
+            self._last_counted = None if self.watch.cause is Cause.RUNAWAY else Released(estimate.copy())
+        stand_in = self._predicted(estimate, u) if guess is None or self.watch.cause is not Cause.AWAY else guess
+        if reading:
+            # Under a load or at its limits, a sound site rests where it did before, and not where the stand-in does.
+            places = [stand_in] if self._last_counted is None else [stand_in, self._last_counted]
+            distance = min(self._surprise(self._filter.outputs(Released(reading.estimate - place))) for place in places)
+            self.watch.reconsider(reading.surprise, reading.estimate, distance)
+        return reading.estimate if reading and not self.watch.cause else stand_in
+
+    def _predicted(self, estimate: Released, u: Released) -> Released:
+        return saturated(self._filter.predict(estimate, u))
+
+    def _surprise(self, outputs: Released) -> float:
+        assert self.admission is not None
+        scaled = outputs / self.admission.deviations
+        return float(max(scaled.max(), -scaled.min()))
 
     def _move(self, moves: dict[State, State]) -> None:
         self.state = moves.get(self.state, self.state)

@@ -93,6 +93,7 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
             tick=member.next_tick,
             lateness=member.lateness,
             missed=member.missed,
+            left_out=member.watch.cause,
             address=unquote(peers.get(member.name, "")).partition(":")[2],
         )
         if joined := member.admission:

@@ -156,7 +156,11 @@ class ControlService(ControlServicer):
             old.end(Code.ABORTED, "a newer stream of this site has taken over")
         stream = self._streams[name] = _Stream(context)
         clock = wire.CLOCK_REALTIME if self._core.realtime else wire.CLOCK_LOCKSTEP
-        stream.send(wire.CloudMessage(welcome=wire.Welcome(clock=clock)))
+        stream.send(wire.CloudMessage(welcome=wire.Welcome(clock=clock, other_limits=admission.other_limits)))
+        if other := [self._core.members[name].site.agents[number].name for number in admission.other_limits]:
+            log.warning(
+                "Site %s has other input_limits for %s than the cloud's scenario. Its own hold.", name, ", ".join(other)
+            )
         log.info("Site %s joined from %s, at its tick %d.", name, context.peer(), admission.tick)
         self._core.join(admission, time.monotonic())
         self._advance()

@@ -36,7 +36,9 @@ class MemorySite:
     def start(self, seed, **options):
         """As after `kill -9`, unless `stop` came first."""
         self._lifetime = ExitStack()
-        started = self._lifetime.enter_context(start_site(self.site.name, self.part, self.store, seed=seed, **options))
+        self.started = started = self._lifetime.enter_context(
+            start_site(self.site.name, self.part, self.store, seed=seed, **options)
+        )
         self.core, self.plant, self.steering = started.core, started.simulation, started.steering
 
     def stop(self):

@@ -34,6 +34,11 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         ("closed-loop spectral radius", analysis.spectral_radius, ""),
     ]
     yield Table("Error and cost, per tick", ["", "exact", "the paper"], [(a, figure(b), c) for a, b, c in exact])
+    late = "a whole period or more" if analysis.delay_margin == 1 else f"{analysis.delay_margin:.2f} of a period"
+    yield (
+        f"Inputs may be late by {late} before a loop is unstable. All other figures assume no delay, and that "
+        "agents are coupled only through the cost."
+    )
     shares = [
         (counted(a.name, a.count), figure(a.mse_posterior), figure(a.cost_of_privacy), f"{a.share:.1%}")
         for a in analysis.agents
@@ -46,7 +51,6 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
     yield from _hidden(scenario, analysis)
     yield from _series(scenario, analysis)
     yield from analysis.notes
-    yield "All figures assume that inputs arrive without delay, and that agents are coupled only through the cost."
 
 
 def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:

@@ -38,11 +38,11 @@ def of_deployment(deployment: "Deployment", written: Sequence[Path]) -> Iterator
 
 
 def of_status(status: dict[str, Any]) -> Iterator[Block]:
-    sites = sorted(status["sites"], key=lambda site: site["controlled"])  # trouble first
+    sites = sorted(status["sites"], key=lambda site: _state(site) == "controlled")  # trouble first
     rows = [
         (
             counted("".join(filter(str.isprintable, site["name"])), site["agents"]),
-            "controlled" if site["controlled"] else "connected" if site["connected"] else "AWAY",
+            _state(site),
             f"{1000 * site['lateness']:.1f} ms" if site["connected"] else "",
             f"{site['missed']:,}",
             *((figure(site[key], 4) if site[key] else "") for key in ("epsilon", "delta")),
@@ -54,6 +54,14 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     title = f"{state} ({status['clock']}): {sum(site['connected'] for site in sites)} of {len(sites)} sites connected"
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
     yield "ε and δ are each site's own word. The cloud can't check them."
+
+
+def _state(site: dict[str, Any]) -> str:
+    if not site["connected"]:
+        return "AWAY"
+    if site["left_out"]:
+        return f"LEFT OUT: {''.join(filter(str.isprintable, site['left_out']))}"
+    return "controlled" if site["controlled"] else "connected"
 
 
 def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:

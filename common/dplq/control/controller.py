@@ -1,6 +1,7 @@
 """The tracking controller u = L x̂ + M g of the paper's Algorithm 1."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -64,6 +65,18 @@ class Controller:
         """As `matrix`, where `pick` also gets the laws along its part's diagonal. `own` has one for each entry."""
         of_class = {number: own[entry] for entry, number, _ in self._classes.members}
         return self._by_parts(lambda part, numbers: pick(part, [of_class[number] for number in numbers]), False)
+
+    def deviation_law(self, entry: int) -> Regulator | None:
+        """Of an entry's agents' departures from the mean of their class, if that has several."""
+        return self._deviations.get(self._class_of[entry])
+
+    def means_law(self) -> tuple[list[int], Regulator]:
+        """An entry of each class, and the law of the classes' means."""
+        return list({number: entry for entry, number, _ in self._classes.members}.values()), self._means
+
+    @cached_property
+    def _class_of(self) -> dict[int, int]:
+        return {entry: number for entry, number, _ in self._classes.members}
 
     def _by_parts(self, pick: Callable[[Regulator, Sequence[int]], Array], to_inputs: bool) -> ClassMatrix:
         blocks = [

@@ -5,6 +5,8 @@ from functools import cached_property
 from itertools import groupby
 from typing import Self
 
+from numpy.typing import ArrayLike
+
 from dplq.algebra.arrays import Array, require_dense
 from dplq.control.controller import Controller
 from dplq.control.holding import beyond_limits
@@ -14,6 +16,7 @@ from dplq.errors import InputError, Key
 from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy
 from dplq.problem.scenario import Problem
+from dplq.problem.weights import Blocks
 
 
 class Scenario(Problem):
@@ -32,6 +35,21 @@ class Scenario(Problem):
         _ = [unit.own_law for unit in self.units if unit.agent.local]  # first, since its failure names the agent
         self._require_holdable()
         return Controller([unit.agent for unit in self.units], self.Q, self.R)
+
+    def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
+        """If this Q misses a mode that does not decay, the site's own blocks serve after all."""
+        super().set_fallback(Q)
+        vars(self).pop("fallback", None)
+        if Q is not None:
+            try:
+                _ = self.fallback
+            except InputError:
+                self.fallback_Q = None
+
+    @cached_property
+    def fallback(self) -> Controller:
+        """Of a site's part: its law for ticks without a cloud."""
+        return self.controller if self.fallback_Q is None else Controller(self.agents, self.fallback_Q, self.R)
 
     def _require_holdable(self) -> None:
         """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
@@ -62,7 +80,7 @@ class Scenario(Problem):
 
     def with_agents(self, agents: Iterable[Agent]) -> Self:
         other = super().with_agents(agents)
-        for designed in ("units", "controller"):
+        for designed in ("units", "controller", "fallback"):
             vars(other).pop(designed, None)
         return other
 

@@ -39,7 +39,10 @@ class Filter:
         return self.update(prior, self.innovation(prior, y))
 
     def innovation(self, prior: Values, y: Values) -> Values:
-        return cast(Values, y - (prior if self._C is None else self._C(prior)))
+        return cast(Values, y - self.outputs(prior))
+
+    def outputs(self, state: Values) -> Values:
+        return state if self._C is None else cast(Values, self._C(state))
 
     def update(self, prior: Values, innovation: Values) -> Values:
         posterior = self._F(innovation)

@@ -17,7 +17,7 @@ class TrustedLoop:
 
     def __init__(self, scenario: Scenario, prior: Secret) -> None:
         agents, units, self.prior = scenario.agents, scenario.units, prior
-        self._controller, self._clip = scenario.controller, InputLimits(agents)
+        self._controller, self._clip = scenario.controller, InputLimits.of(agents)
         filters = [unit.best_filter for unit in units]
         self._filter = Filter([(model, steady.F, u.count) for (model, steady), u in zip(filters, units, strict=True)])
         self._states_known = all(model.outputs_are_states and not model.measurement_noise.any() for model, _ in filters)

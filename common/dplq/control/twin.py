@@ -49,7 +49,7 @@ class SiteLaw:
         self._C, self._L = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.L[:, : unit.model.n])
         self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
         self._states = matrix(lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
-        self._clip = InputLimits(agents)
+        self._clip = InputLimits.of(agents)
         self.aim(references(agents))
         local = [agent.local for agent in agents]
         self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in units]), estimate, 0))

@@ -24,7 +24,7 @@ from dplq.study.guarantees import cautions
 log = logging.getLogger(__name__)
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-_SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "R", "own", "cross", "weight"})
+_SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "fallback_Q", "R", "own", "cross", "weight"})
 
 
 def examples() -> list[str]:
@@ -87,7 +87,10 @@ class _Builder:
             for number, link in enumerate(file.cost.links):
                 with under("links", number):
                     links.append(Link((link.between[0], link.between[1]), self._values(link, "weight")))
-        return Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
+            fallback = self._weight(file.cost, "fallback_Q")
+        scenario = Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
+        scenario.set_fallback(fallback)
+        return scenario
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}

@@ -26,12 +26,15 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
     """`scenario.yaml` and the files that it names. Models are written in discrete time."""
     writer = _Writer()
     models = {agent.model.name: agent.model for agent in scenario.agents}
+    weights = {"Q": scenario.Q, "R": scenario.R}
+    if scenario.fallback_Q:  # without local feedback, a site has no other use for its Q
+        weights["fallback_Q" if any(agent.local for agent in scenario.agents) else "Q"] = scenario.fallback_Q
     document = {
         "version": VERSION,
         "period": scenario.period,
         "models": {name: writer.model(model) for name, model in models.items()},
         "agents": [writer.agent(agent, private) for agent in scenario.agents],
-        "cost": {"Q": writer.weight(scenario.Q), "R": writer.weight(scenario.R)},
+        "cost": {key: writer.weight(weight) for key, weight in weights.items()},
     }
     return writer.files | {"scenario.yaml": to_yaml(document).encode()}
 

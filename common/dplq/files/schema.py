@@ -199,6 +199,7 @@ class LinkSection(Section):
 class CostSection(Section):
     Q: Weight = Field(description="The weight on states less their references.")
     R: Weight = Field(description="The weight on inputs.")
+    fallback_Q: Weight = Field(None, description="Written by `dplq deploy`: a site's Q for ticks without a cloud.")
     links: list[LinkSection] = Field(default_factory=list)
 
 

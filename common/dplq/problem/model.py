@@ -152,6 +152,11 @@ class Model:
     def limited(self) -> bool:
         return bool(np.isfinite([self.input_min, self.input_max]).any())
 
+    @property
+    def departure_limits(self) -> Array:
+        """The least inputs and the largest, as two rows, less the operating point's."""
+        return np.array([self.input_min, self.input_max]) - self.operating_input
+
     def digest(self) -> bytes:
         """SHA-256 of all that the filter depends on, as control.proto lays it out."""
         matrices = (self.A, self.B, self.C, self.W, self.measurement_noise)

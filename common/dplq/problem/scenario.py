@@ -12,7 +12,7 @@ from dplq.algebra.arrays import Array, as_covariance, as_number
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import places
-from dplq.problem.weights import Blocks, Link, as_weight, with_links
+from dplq.problem.weights import Blocks, Link, Weight, as_weight, with_links
 
 
 class Problem:
@@ -41,6 +41,7 @@ class Problem:
                 "agents",
             )
         self.period = self._common_period(period)
+        self.fallback_Q: Weight | None = None
         self._check_names()
         states = [(agent.model.n, agent.count) for agent in self.agents]
         inputs = [(agent.model.m, agent.count) for agent in self.agents]
@@ -49,6 +50,12 @@ class Problem:
             self.R = as_weight(R, "R", inputs, "input", strict=True)
             if links:
                 self.Q = with_links(self.Q, states, [self._placed(link, i) for i, link in enumerate(links)])
+
+    def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
+        """For a site's part of a scenario: the Q of its law for ticks without a cloud, if not its own blocks."""
+        with under("cost"):
+            sizes = [(agent.model.n, agent.count) for agent in self.agents]
+            self.fallback_Q = None if Q is None else as_weight(Q, "fallback_Q", sizes, "state", strict=False)
 
     def with_agents(self, agents: Iterable[Agent]) -> Self:
         """A copy with other entries for the same agents, in the same order, under the same cost."""

@@ -25,7 +25,13 @@ class Site:
     inputs: Index
 
     def part_of(self, scenario: P) -> P:
-        """The scenario as this site knows it: its own agents, and its own blocks of Q and R."""
+        """The scenario as this site knows it: its own part, and the Q of its fallback law."""
+        part = self.own_part(scenario)
+        part.set_fallback(scenario.Q.left_to(self.states, part.count))
+        return part
+
+    def own_part(self, scenario: P) -> P:
+        """Its own agents, under their own blocks of Q and R."""
         Q, R = scenario.Q.part(self.states), scenario.R.part(self.inputs)
         return type(scenario)(self.agents, Q=Q, R=R, period=scenario.period, name=self.name)
 

@@ -4,7 +4,7 @@ Users give and get values in their own units. Everything between works on depart
 """
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -43,21 +43,27 @@ def initial_states(agents: Sequence[Agent]) -> Secret:
 
 
 class InputLimits:
-    """Call it to clip the inputs of all these agents.
+    """Call it to clip the inputs of many agents. `min` and `max` are departures, and have a value for each input."""
 
-    `public` is for the part of an input that the cloud knows. With local feedback that is never clipped.
-    """
+    def __init__(self, least: Array, most: Array) -> None:
+        self.min, self.max, self.any = least, most, bool(np.isfinite(least).any() or np.isfinite(most).any())
 
-    def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
-        clipped = [agent.model.limited and not (public and agent.local) for agent in agents]
-        self._any = any(clipped)
-        if self._any:
-            where = np.repeat(clipped, [agent.count * agent.model.m for agent in agents])
-            self._min = np.where(where, flat(agents, lambda a: a.model.input_min - a.model.operating_input), -np.inf)
-            self._max = np.where(where, flat(agents, lambda a: a.model.input_max - a.model.operating_input), np.inf)
+    @classmethod
+    def of(cls, agents: Sequence[Agent], *, public: bool = False) -> Self:
+        """`public` is for the part of an input that the cloud knows. With local feedback that is never clipped."""
+        return cls.between(agents, [agent.model.departure_limits for agent in agents], public=public)
+
+    @classmethod
+    def between(cls, agents: Sequence[Agent], pairs: Sequence[Array], *, public: bool) -> Self:
+        """From each entry's two rows of limits."""
+        free = np.array([[-np.inf], [np.inf]])
+        ends = [
+            np.tile(np.where(public and a.local, free, pair), a.count) for a, pair in zip(agents, pairs, strict=True)
+        ]
+        return cls(*np.hstack(ends))
 
     def __call__(self, u: Values) -> Values:
-        return cast(Values, np.minimum(np.maximum(u, self._min), self._max)) if self._any else u
+        return cast(Values, np.minimum(np.maximum(u, self.min), self.max)) if self.any else u
 
 
 class Origin:

@@ -5,13 +5,25 @@ Either way x'Qx = local(x) + between(pool(x)), where sites can work out `local` 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dplq.algebra.arrays import Array, Index, as_array, as_symmetric, require_definite, require_dense, spans
+from dplq.algebra.arrays import (
+    Array,
+    Index,
+    as_array,
+    as_symmetric,
+    require_definite,
+    require_dense,
+    spans,
+    symmetrised,
+)
 from dplq.algebra.blocks import BlockDiagonal, block_diagonal
 from dplq.errors import InputError, under
+
+_TRACE, _NO_WEIGHT = 1e-10, 1e-6
 
 Sizes = Sequence[tuple[int, int]]
 """For each entry of a scenario: (values per agent, agents)."""
@@ -63,6 +75,27 @@ class DenseWeight:
         """The weight among the agents at `place` alone."""
         return self.matrix[place][:, place]
 
+    def left_to(self, place: Index, count: int) -> Array | None:
+        """The weight on the `count` agents at `place` when all others are wherever it is least; None if it is `part`.
+
+        That is a Schur complement. A link to another agent drops out of it, where in `part` it would pull
+        toward a fixed point.
+        """
+        own = self.part(place)
+        if np.count_nonzero(self.matrix[place]) == np.count_nonzero(own):
+            return None
+        values, vectors = np.linalg.eigh(symmetrised(np.linalg.inv(self._inverse[place][:, place])))
+        left = vectors * np.where(values > _NO_WEIGHT, values, 0) @ vectors.T
+        scale = np.where(np.diag(left) > _NO_WEIGHT, np.sqrt(np.diag(own)), 0)
+        return np.asarray(symmetrised(left) * np.outer(scale, scale))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """At a unit diagonal. A trace of weight is added so that it exists, and `left_to` takes that off again."""
+        scale = np.sqrt(np.where(np.diag(self.matrix) > 0, np.diag(self.matrix), 1))
+        values, vectors = np.linalg.eigh(self.matrix / np.outer(scale, scale))
+        return np.asarray(vectors / (values.clip(0) + _TRACE) @ vectors.T)
+
     def own_blocks(self, place: slice, size: int) -> list[Array]:
         """The diagonal block of each agent at `place`, or just one if they are all the same."""
         blocks = [
@@ -108,6 +141,16 @@ class BlockWeight:
 
     def part(self, place: Index) -> Blocks:
         return self.blocks
+
+    def left_to(self, place: Index, count: int) -> Blocks | None:
+        """As for a dense weight, where a negative `cross` ties agents together as links do."""
+        others = sum(agents for _, agents in self._sizes) - count
+        if not (self._coupled and others and np.linalg.eigvalsh(self._cross)[0] < -_TRACE * np.abs(self._cross).max()):
+            return None
+        cross, apart = self._cross, self.own[len(self._cross)] - self._cross
+        taken = others * symmetrised(cross @ np.linalg.pinv(apart + others * cross) @ cross)
+        own = apart + cross - taken
+        return Blocks(np.where(np.abs(own) > 1e-13 * np.abs(apart + cross), own, 0), cross - taken)
 
     def own_blocks(self, place: slice, size: int) -> list[Array]:
         return [self.own[size]]

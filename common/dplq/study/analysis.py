@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note
 from dplq.control.design import Scenario
 from dplq.control.units import Unit, least_noise
 from dplq.problem.agent import Agent
@@ -58,6 +59,7 @@ class AgentAnalysis:
     disturbance_epsilon: float | None
     disturbance_delta: float | None
     series_adjacency: list[SeriesAdjacency | None]
+    delay_margin: float
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ class PaperAnalysis:
 class Analysis:
     """`cost_by_calibration` and `cost_by_feedback` are the cost of privacy if every agent made that choice.
 
-    A kind of feedback is left out if it would turn a model's `drift` on or off.
+    A kind of feedback is left out if it would turn a model's `drift` on or off. `delay_margin` is the share of a
+    period by which inputs may be late before a loop is unstable, where 1 stands for that or more.
     """
 
     mse_prior: float
@@ -88,6 +91,7 @@ class Analysis:
     agents: list[AgentAnalysis]
     notes: list[str]
     cost_by_feedback: dict[str, float]
+    delay_margin: float
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -98,7 +102,8 @@ def analyze(scenario: Scenario) -> Analysis:
     prices, units = Prices(scenario), scenario.units
     outputs, references = sum(map(prices.from_outputs, units)), sum(map(prices.from_reference, units))
     of_privacy = outputs + references
-    agents = [_agent(agent, own, prices, of_privacy, scenario.period) for agent, own in scenario.entries()]
+    margins = delay_margins(scenario)
+    agents = [_agent(agent, own, prices, of_privacy, scenario.period, margins) for agent, own in scenario.entries()]
     rate = sum(map(prices.rate, units))
     paper = _paper(scenario, prices)
     alternatives = {
@@ -111,6 +116,7 @@ def analyze(scenario: Scenario) -> Analysis:
     by_feedback = {
         str(kind): prices.of_all_privacy(scenario.with_feedback(kind)) for kind in comparable_feedbacks(scenario)
     }
+    stiff = [agent.name for agent in agents if agent.delay_margin < LATEST_INPUT]
     return Analysis(
         mse_prior=sum(agent.mse_prior for agent in agents),
         mse_posterior=posterior_mse(scenario),
@@ -123,15 +129,19 @@ def analyze(scenario: Scenario) -> Analysis:
         notes=[
             *_harm(cost, by_feedback),
             *offset_notes(scenario),
+            *([delay_note(stiff, min(margins), scenario.period)] if stiff else []),
             *cautions(scenario.agents),
             *left_out(scenario),
             *_misses(scenario, prices, paper.cost_rate_bounds, rate),
         ],
         cost_by_feedback=by_feedback,
+        delay_margin=min(margins),
     )
 
 
-def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float, period: float) -> AgentAnalysis:
+def _agent(
+    agent: Agent, units: list[Unit], prices: Prices, total: float, period: float, margins: list[float]
+) -> AgentAnalysis:
     privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
     reference = agent.budgets.get("reference")
     return AgentAnalysis(
@@ -151,6 +161,7 @@ def _agent(agent: Agent, units: list[Unit], prices: Prices, total: float, period
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=(sizes := hidden(units)),
+        delay_margin=min(margins[unit.number] for unit in units),
         not_hidden=not_hidden(agent, sizes),
         disturbance_epsilon=privacy.disturbance.epsilon if privacy.disturbance else None,
         disturbance_delta=privacy.disturbance.delta if privacy.disturbance else None,

@@ -90,7 +90,7 @@ def without_cloud(scenario: Scenario) -> float:
     alone = (unit for unit in scenario.units if not unit.agent.site)
     cost = sum(unit.count * _of_noise(unit, unit.own_law.K, unit.own_law.Psi) for unit in alone)
     for site in shared_sites(scenario):
-        part = site.part_of(scenario)
+        part = site.own_part(scenario)
         x[site.states], u[site.inputs] = steady_point(part)
         cost += noise_cost(part)
     return cost + steady_cost(scenario, x, u)

@@ -175,7 +175,7 @@ class _PrivateLoop:
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
         self.noisy_reference = Released(cloud_references(agents) + noise)
         self._controller, self._filter = scenario.controller, scenario.filter()
-        self._clip = InputLimits(agents, public=True)
+        self._clip = InputLimits.of(agents, public=True)
         self._feedforward = self._controller.feedforward(self.noisy_reference)
         self._prior = initial_estimates(agents)
         self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)

@@ -59,7 +59,7 @@ class Join(_message.Message):
     def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ...) -> None: ...
 
 class Group(_message.Message):
-    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain")
+    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits")
     NAME_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     MODEL_DIGEST_FIELD_NUMBER: _ClassVar[int]
@@ -67,6 +67,7 @@ class Group(_message.Message):
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
     FILTER_GAIN_FIELD_NUMBER: _ClassVar[int]
+    INPUT_LIMITS_FIELD_NUMBER: _ClassVar[int]
     name: str
     count: int
     model_digest: bytes
@@ -74,7 +75,8 @@ class Group(_message.Message):
     epsilon: float
     delta: float
     filter_gain: bytes
-    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ...) -> None: ...
+    input_limits: bytes
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ..., input_limits: _Optional[bytes] = ...) -> None: ...
 
 class Position(_message.Message):
     __slots__ = ("round", "first_round")
@@ -85,10 +87,12 @@ class Position(_message.Message):
     def __init__(self, round: _Optional[int] = ..., first_round: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("clock",)
+    __slots__ = ("clock", "other_limits")
     CLOCK_FIELD_NUMBER: _ClassVar[int]
+    OTHER_LIMITS_FIELD_NUMBER: _ClassVar[int]
     clock: Clock
-    def __init__(self, clock: _Optional[_Union[Clock, str]] = ...) -> None: ...
+    other_limits: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., other_limits: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Poll(_message.Message):
     __slots__ = ("round",)
@@ -141,7 +145,7 @@ class StatusReply(_message.Message):
     def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ...) -> None: ...
 
 class SiteStatus(_message.Message):
-    __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest")
+    __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest", "left_out")
     NAME_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
@@ -153,6 +157,7 @@ class SiteStatus(_message.Message):
     DELTA_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     REFERENCE_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
     name: str
     agents: int
     connected: bool
@@ -164,4 +169,5 @@ class SiteStatus(_message.Message):
     delta: float
     address: str
     reference_digest: str
-    def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ...) -> None: ...
+    left_out: str
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ..., left_out: _Optional[str] = ...) -> None: ...

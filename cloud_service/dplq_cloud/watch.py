@@ -1,0 +1,142 @@
+"""Decides whether a site's estimate may count in the other sites' inputs. It sees released values alone.
+
+None of its tests fires on a plant that only saturates: a stable one can't run away within its limits, and
+a marginal one that is on its way back is asked for less and less.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from enum import StrEnum
+from functools import lru_cache
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Released
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.problem.agent import Agent
+from dplq.problem.model import Model
+from dplq.problem.vectors import InputLimits, places
+
+_ROUNDS_AWAY = 20
+_JUMP = 100  # times the usual surprise
+_RISE = 1.02  # how fast the usual surprise may grow, per round
+_PAST_RECOVERY = 1.2  # a margin for the noise in an estimate
+_SAMPLE_EVERY, _SAMPLES, _RANGES = 25, 4, 1
+_LOADED = 10  # a surprise that shows an unmodelled load, under which a runaway is judged that much sooner
+_NEAR, _ROUNDS_NEAR = 30, 10
+_MARGINAL = 1e-4
+
+
+class Cause(StrEnum):
+    AWAY = "it has no recent report"
+    SURPRISE = "its releases are far from what its model predicts"
+    RUNAWAY = "it is running away at its input limits"
+
+
+class Watch:
+    """A surprise is the largest innovation of a report, in standard deviations. `cause` is None while all is well."""
+
+    def __init__(self, agents: Sequence[Agent], limits: InputLimits) -> None:
+        self._agents = agents
+        radii = np.array([_spectral_radius(agent.model) for agent in agents])
+        self._rise = 1 if radii.max() > 1 + _MARGINAL else _RISE  # or an unstable mode could grow unnoticed
+        self._lasting = np.repeat(radii > 1 - _MARGINAL, [agent.count * agent.model.m for agent in agents])
+        self._usual: float | None = None
+        self._usual_when_counted = 1.0
+        self._excesses: deque[Array] = deque(maxlen=_SAMPLES)
+        self._since_sample = self._rounds_away = self._rounds_near = 0
+        self.cause: Cause | None = None
+        self.set_limits(limits)
+
+    @property
+    def has_seen(self) -> bool:
+        return self._usual is not None
+
+    def set_limits(self, limits: InputLimits) -> None:
+        self._limits = limits
+        self._recoverable: tuple[BlockDiagonal, Array, Array] | None = None
+        if limits.any and self._rise == 1:
+            inputs = places(self._agents, "m")
+            modes = [
+                _reach(a.model, limits.min[own][: a.model.m], limits.max[own][: a.model.m])
+                for a, own in zip(self._agents, inputs, strict=True)
+            ]
+            pairs = list(zip(modes, self._agents, strict=True))
+            low, high = (np.concatenate([np.tile(mode[end], agent.count) for mode, agent in pairs]) for end in (1, 2))
+            self._recoverable = BlockDiagonal((mode[0], agent.count) for mode, agent in pairs), low, high
+
+    def judge(self, surprise: float | None, estimate: Released, u: Released) -> None:
+        """A round of a site that counts. `surprise` is None without a report, and `u` is what it was last asked for."""
+        self._since_sample += _LOADED if surprise and surprise > _LOADED else 1
+        self._rounds_away = self._rounds_away + 1 if surprise is None else 0
+        if surprise is not None and self._usual is not None and surprise > _JUMP * self._usual:
+            self.cause = Cause.SURPRISE
+        elif self._past_recovery(estimate) or self._asked_ever_more(u):
+            self.cause = Cause.RUNAWAY
+        elif self._rounds_away >= _ROUNDS_AWAY:
+            self.cause = Cause.AWAY
+        elif surprise is not None:
+            self._usual_when_counted = self._get_used_to(surprise)
+
+    def reconsider(self, surprise: float, estimate: Released, distance: float) -> None:
+        """A report of a site that is left out. `distance` is from where it could count, in the units of a surprise."""
+        first = self._usual is None and self.cause is Cause.AWAY
+        reach = _NEAR if self.cause is Cause.RUNAWAY else _NEAR + 3 * self._usual_when_counted
+        calm = surprise <= _NEAR * self._get_used_to(surprise) and distance <= reach
+        self._rounds_near = self._rounds_near + 1 if calm else 0
+        if (first or self._rounds_near >= _ROUNDS_NEAR) and not self._past_recovery(estimate):
+            self.cause, self._rounds_away, self._rounds_near = None, 0, 0
+            self._excesses.clear()
+
+    def _get_used_to(self, surprise: float) -> float:
+        usual = self._usual or surprise
+        self._usual = max(1, min(0.9 * usual + 0.1 * surprise, self._rise * usual))
+        return self._usual
+
+    def _past_recovery(self, estimate: Released) -> bool:
+        if self._recoverable is None:
+            return False
+        modes, low, high = self._recoverable
+        values = modes(estimate)
+        return bool(((values < low) | (values > high)).any())
+
+    def _asked_ever_more(self, u: Released) -> bool:
+        """Whether an input is far past its limits, and has been drawing away from them without slowing."""
+        if not self._limits.any or self._since_sample < _SAMPLE_EVERY:
+            return False
+        self._since_sample = 0
+        self._excesses.append(np.abs(u - self._limits(u)))
+        if len(self._excesses) < _SAMPLES:
+            return False
+        growth, ranges = np.diff(self._excesses, axis=0), np.nan_to_num(self._limits.max - self._limits.min, posinf=0)
+        steady = (growth > 0).all(axis=0) & (growth[-1] >= 0.8 * growth[0]) & (self._excesses[0] > 0)
+        return bool((steady & self._lasting & (self._excesses[-1] > _RANGES * ranges)).any())
+
+
+@lru_cache(maxsize=4096)
+def _spectral_radius(model: Model) -> float:
+    return float(np.abs(np.linalg.eigvals(model.A)).max())
+
+
+def _reach(model: Model, least: Array, most: Array) -> tuple[Array, Array, Array]:
+    """Rows w, and for each the least and the largest w x from which inputs within the limits can bring it back."""
+    rows, lows, highs = [np.zeros(model.n)], [-np.inf], [np.inf]
+    modes, vectors = np.linalg.eig(model.A.T)
+    for mode, w in zip(modes, vectors.T, strict=True):
+        if abs(mode) <= 1 + _MARGINAL:
+            continue
+        gains = w @ model.B
+        used = np.abs(gains) > 1e-12 * np.abs(gains).max()
+        if mode.imag or mode.real < 0:  # it turns, so only its size tells
+            high = np.abs(gains[used]) @ np.maximum(np.abs(least), np.abs(most))[used]
+            low = -high
+        else:
+            pushes = gains.real[used] * np.array([least[used], most[used]])
+            low, high = -pushes.max(axis=0).sum(), -pushes.min(axis=0).sum()
+        for part in (w.real, w.imag) if mode.imag else (w.real,):
+            rows.append(part)
+            lows.append(low / (abs(mode) - 1))
+            highs.append(high / (abs(mode) - 1))
+    low, high = np.array(lows), np.array(highs)
+    room = (_PAST_RECOVERY - 1) / 2 * np.nan_to_num(high - low, posinf=0)
+    return np.array(rows), low - room, high + room
