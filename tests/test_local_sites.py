@@ -90,3 +90,22 @@ def test_a_change_of_feedback_is_a_new_release_that_keeps_the_noisy_reference():
     site.start(seed=1, new_release=True)
     assert site.core.join().join.noisy_reference == reference
     assert decoded(site.store.data, "").ledger[-1]["privacy"]["feedback"] == "local"
+
+
+def test_across_a_crash_no_release_depends_on_a_true_reference_or_a_neighbours_schedule():
+    def first_release(reference, scheduled):
+        model = dplq.Model(A, B, W=0.1)
+        agents = [
+            dplq.Agent("a", model, PRIVACY, site="s", reference=reference),
+            dplq.Agent("b", model, PRIVACY, site="s", feedback="local", schedule=[(5, scheduled)]),
+        ]
+        site = one_site(dplq.Scenario(agents, Q=dplq.Blocks(1, 0.5), R=dplq.Blocks(1, 0.5)))
+        site.release()
+        state = site.store.load()
+        state.groups["a"].noisy_reference = np.ones(2)  # two worlds in which the cloud has seen the same
+        site.store.save(state)
+        site.start(seed=1)
+        site.release()
+        return np.frombuffer(site.core.report().report.noisy_output)
+
+    np.testing.assert_allclose(first_release(5, 5), first_release(25, -25), atol=1e-9, rtol=0)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import dplq
+from dplq.problem.sites import sites
+from support.memory import MemorySite
 from support.processes import columns
-from support.scenarios import local, tanks, written
+from support.scenarios import PRIVACY, local, tanks, written
 
 STATE, INPUT = np.array([300.0, -20.0]), 0.3
 
@@ -45,3 +47,14 @@ def test_an_operating_point_shifts_every_record_and_changes_no_cost(processes, c
 def test_a_wrong_operating_point_is_refused(point, cause):
     with pytest.raises(dplq.InputError, match=cause):
         dplq.Model([0.5, 0.5], [1, 0], W=1, operating_point=point)
+
+
+def test_moving_the_operating_point_with_the_reference_is_a_new_release():
+    def room(origin):
+        model = dplq.Model(0.9, 1, W=1, operating_point=(origin, 0))
+        return dplq.Scenario([dplq.Agent("a", model, PRIVACY, reference=origin + 1)], Q=1, R=1)
+
+    site = MemorySite(sites(room(20))[0], room(20))
+    site.part = room(23)
+    with pytest.raises(dplq.InputError, match="--new-release"):
+        site.start(0)

@@ -139,6 +139,8 @@ def _privacy(agent: Agent, what: str) -> dict[str, Any]:
         "adjacency": agent.adjacency(what).tolist(),
         "calibration": agent.privacy.calibration,
     }
+    if what == "reference" and agent.model.operating_state.any():  # it is public, so moving both would show
+        privacy["operating_state"] = agent.model.operating_state.tolist()
     if agent.local and what == "trajectory":
         privacy |= {"feedback": "local", "drift": agent.drifts, "covers_disturbance": "disturbance" in agent.budgets}
     return privacy

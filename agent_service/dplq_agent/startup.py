@@ -9,7 +9,6 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, spans
 from dplq.control.design import Scenario
-from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit, own_starts
 from dplq.errors import InputError
@@ -61,8 +60,7 @@ def start_site(
         simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))
         if skipped := range(state.tick, state.reserved):
-            own_prior = _live_through(skipped, TrustedLoop(scenario, own_prior), simulation, steering)
-            prior = _predicted(len(skipped), scenario, prior, reference)
+            own_prior, prior = _live_through(skipped, scenario, simulation, steering, own_prior, prior, reference)
     law = SiteLaw(scenario.units, own_prior, prior, reference)
     law.aim(steering.set_points.current)
 
@@ -104,22 +102,28 @@ def _own_prior(group: GroupState, units: list[Unit]) -> Array:
     return start if units[0].agent.drifts else group.estimate
 
 
-def _live_through(ticks: range, trusted: TrustedLoop, plant: SimulatedPlant, steering: Steering) -> Secret:
-    """Step a simulated plant over the ticks that a restart skips, and return the site's estimate after them.
+def _live_through(
+    ticks: range,
+    scenario: Scenario,
+    plant: SimulatedPlant,
+    steering: Steering,
+    own_prior: Secret,
+    prior: Released,
+    noisy_reference: Released,
+) -> tuple[Secret, Released]:
+    """Step a simulated plant over the ticks that a restart skips, and return both estimates after them.
 
     The checkpoint's own state may have been released already, and must not be noised again. Nothing is
-    released here: the site holds its plant on the true outputs, through inputs that are never reported.
+    released here. The cloud's estimate follows the fallback law, and each agent's own law keeps its plant near
+    that, so no plant is moved by another's secrets, or under Algorithm 1 by its true reference.
     """
+    fallback, clip, kalman = scenario.fallback, InputLimits.of(scenario.agents, public=True), scenario.filter()
+    feedforward = fallback.feedforward(noisy_reference)
+    law = SiteLaw([unit.self_steering() for unit in scenario.units], own_prior, prior, noisy_reference)
     for tick in ticks:
-        steering.update(tick, trusted)
-        plant.apply(trusted.inputs(plant.measure()))
-    return trusted.prior
-
-
-def _predicted(ticks: int, scenario: Scenario, prior: Released, reference: Released) -> Released:
-    """The cloud's estimate after that many ticks without a release, under the fallback law."""
-    controller, clip, kalman = scenario.fallback, InputLimits.of(scenario.agents, public=True), scenario.filter()
-    feedforward = controller.feedforward(reference)
-    for _ in range(ticks):
-        prior = saturated(kalman.predict(prior, clip(controller.inputs(prior, feedforward))))
-    return prior
+        steering.update(tick, law)
+        law.sense(plant.measure())
+        c = clip(saturated(fallback.inputs(prior, feedforward)))
+        plant.apply(law.act(c, prior))
+        prior = saturated(kalman.predict(prior, c))
+    return law.prior, prior

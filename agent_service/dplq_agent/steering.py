@@ -15,7 +15,6 @@ import numpy as np
 from dplq.algebra.arrays import Array, as_vector
 from dplq.control.design import Scenario
 from dplq.control.holding import beyond_limits
-from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.schedule import Moment
@@ -36,7 +35,7 @@ class Steering:
         state.overrides = [saved for saved in state.overrides if self._still_meant(saved)]
         self._apply_overrides()
 
-    def update(self, tick: int, law: SiteLaw | TrustedLoop) -> None:
+    def update(self, tick: int, law: SiteLaw) -> None:
         """Call before the law works out each tick's input."""
         if not self._local:
             return
@@ -69,7 +68,7 @@ class Steering:
         )
 
     def _still_meant(self, saved: dict[str, Any]) -> bool:
-        """A reference that was edited in the bundle is the owner's later word."""
+        """A reference or a schedule that was edited in the bundle is the owner's later word."""
         try:
             checked_reference(self._scenario, saved["agent"], saved["reference"])
         except InputError:
@@ -77,7 +76,11 @@ class Steering:
         return bool(saved["stated"] == self._stated(saved["agent"]))
 
     def _stated(self, name: str) -> str:
-        return hashlib.sha256(self._scenario.find_states(name)[0].reference.tobytes()).hexdigest()
+        agent = self._scenario.find_states(name)[0]
+        stated = [
+            (at, to.tolist()) for at, to in [(0, agent.reference), *(agent.schedule.entries if agent.schedule else ())]
+        ]
+        return hashlib.sha256(repr(stated).encode()).hexdigest()
 
 
 def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) -> Array:

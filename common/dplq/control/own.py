@@ -39,6 +39,10 @@ class OwnLoop:
     target: Target | None = None
 
     @property
+    def empty(self) -> bool:
+        return not (self.twin_A.any() or self.twin_B.any() or self.filter.F.any())
+
+    @property
     def response(self) -> System:
         """How the secret part of the releases moves. The state is the filter's prior error, and then the twin's prior.
 
@@ -60,9 +64,9 @@ def _own_law(model: Model, Q: bytes, R: bytes) -> Regulator:
 
 
 @lru_cache(maxsize=4096)
-def own_loop(model: Model, law: Regulator) -> OwnLoop:
+def own_loop(model: Model, law: Regulator, *, drift: bool) -> OwnLoop:
     sensed, L, N, aim = model, law.L, law.N, None
-    if model.drift is not None:
+    if drift:
         sensed = with_integrators(model)
         aim = target(law, sensed.A[: model.n, model.n :])
         L, N = np.hstack([L, aim.U_d - L @ aim.G_d]), aim.U - L @ aim.G

@@ -40,7 +40,7 @@ class SiteLaw:
     ) -> None:
         agents, matrix = [unit.agent for unit in units], partial(over_units, units)
         self.prior, self._noisy_reference = estimate, noisy_reference
-        self._empty = not any(agent.local for agent in agents)
+        self._empty = all(unit.loop.empty for unit in units)
         if self._empty:
             return
         self._filter = Filter([(unit.loop.sensed, unit.loop.filter.F, unit.count) for unit in units])
@@ -50,8 +50,9 @@ class SiteLaw:
         self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
         self._states = matrix(lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
         self._clip = InputLimits.of(agents)
+        self._own_reference = np.repeat([a.local for a in agents], [a.count * a.model.n for a in agents])
         self.aim(references(agents))
-        local = [agent.local for agent in agents]
+        local = [not unit.loop.empty for unit in units]
         self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in units]), estimate, 0))
         self._steered = Released(np.where(np.repeat(local, [u.count * u.model.n for u in units]), public_prior, 0))
         self._surprised = Secret(np.zeros_like(self._steered))
@@ -60,9 +61,9 @@ class SiteLaw:
         self._posterior: Secret | None = None
 
     def aim(self, reference: Secret) -> None:
-        """Steer to these true references from now on."""
+        """Steer to these true references from now on. Under Algorithm 1, only the noisy one may move a plant."""
         if not self._empty:
-            self._feedforward = self._N(reference - self._noisy_reference)
+            self._feedforward = self._N(np.where(self._own_reference, reference - self._noisy_reference, 0))
 
     def sense(self, y: Secret) -> Secret:
         """Take this tick's reading. Returns the secret part of its release, to be noised."""

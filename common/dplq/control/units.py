@@ -40,6 +40,12 @@ class Unit:
         """The same agents, with other privacy or feedback."""
         return type(self)(self.number, self.entry, agent, self.Q, self.R)
 
+    def self_steering(self) -> Self:
+        """A copy whose site closes the loop even under Algorithm 1, for ticks on which nothing is released."""
+        other = self.with_agent(self.agent)
+        other.loop = own_loop(self.model, self.own_law, drift=self.agent.drifts)
+        return other
+
     @cached_property
     def own_law(self) -> Regulator:
         try:
@@ -52,7 +58,9 @@ class Unit:
 
     @cached_property
     def loop(self) -> OwnLoop:
-        return own_loop(self.model, self.own_law) if self.agent.local else empty_loop(self.model)
+        return (
+            own_loop(self.model, self.own_law, drift=self.agent.drifts) if self.agent.local else empty_loop(self.model)
+        )
 
     @cached_property
     def noise(self) -> Noise:
