@@ -54,7 +54,7 @@ def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(proc
 
     table = processes.rows("a")
     silent = [row for row in table if not row["y_1"]]
-    assert 4 <= len(silent) <= 6  # a busy machine can add a time-out
+    assert {0, 6, 10, 14, 18} <= {int(row["tick"]) for row in silent}  # the first, until an input has landed
     assert all(row["source"] == "fallback" for row in silent)
     assert max(abs(float(row["y_1"] or 0)) for row in table) == 1e15
     assert "x_1" not in table[0]
@@ -68,6 +68,22 @@ def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(proc
 def test_a_local_run_fails_if_its_plant_never_gives_a_reading(processes):
     path = written(processes.folder, with_plant(processes.folder, **{f"r{reading}": "raise" for reading in range(200)}))
     assert "No report reached the cloud" in processes.dplq("run", path, "--clock", "realtime", "--ticks", 5).ends(1).log
+
+
+def test_a_plant_that_takes_no_input_releases_nothing_and_fails_the_run(processes):
+    path = written(processes.folder, with_plant(processes.folder, _apply="raise"))
+    log = processes.dplq("run", path, "--clock", "realtime", "--ticks", 5, "--out", processes.records).ends(1).log
+    assert "could not apply its input: OSError: the valve is locked" in log.splitlines()[-1]
+    assert {(row["y_1"], row["u_1"]) for row in processes.rows("a")} == {("", "")}
+
+
+def test_an_interrupted_run_waits_for_a_slow_plants_safe_input(processes):
+    path = written(processes.folder, with_plant(processes.folder, _apply=2) | {"period": 10})
+    run = processes.dplq("run", path, "--clock", "realtime")
+    wait_for(lambda: calls(processes.folder, "begin"))
+    run.send_signal(signal.SIGINT)
+    run.ends(130)
+    assert [(call, value) for call, _, value in calls(processes.folder)[-2:]] == [("apply", -1.25), ("close", None)]
 
 
 def test_a_cloud_that_asks_too_fast_or_for_old_ticks_gets_nothing_extra(processes):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Released, Secret
+from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.design import Scenario
 from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit, least_noise
@@ -102,11 +102,14 @@ class SiteCore:
             self._checkpoint(self.tick, until, self.prior)
             self._reserved = until
 
-    def release(self, y: Secret) -> None:
-        """Noise this tick's output, unless that has been done."""
+    def release(self, y: Secret, unread: Mask | None = None) -> None:
+        """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""
         if self._noisy_output is None:
             self.reserve()
-            self._noisy_output = self.law.completed(self._mechanism.release(self.law.sense(y)))
+            released = self.law.completed(self._mechanism.release(self.law.sense(y, unread)))
+            if unread is not None:
+                released = saturated(Released(np.where(unread, self._filter.outputs(self.prior), released)))
+            self._noisy_output = released
 
     def report(self, poll: int = 0) -> wire.SiteMessage:
         assert self._noisy_output is not None

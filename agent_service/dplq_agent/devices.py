@@ -10,6 +10,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
+from dplq.files.schema import PlantSection
 from dplq.problem.agent import Agent, Device
 from dplq.problem.vectors import Origin, places
 from dplq_agent.plant import Plant, plant_factory, read
@@ -30,14 +31,20 @@ class Devices:
         self._each = [_Guard(agent, agent.device, period) for agent in agents if agent.device]
         self._inputs, self._origin = places(agents, "m"), Origin(agents)
 
-    async def measure(self) -> Secret | None:
-        readings = await asyncio.gather(*(guard.measure() for guard in self._each))
-        found = [reading for reading in readings if reading is not None]
-        return Secret(np.concatenate(found) - self._origin.output) if len(found) == len(readings) else None
+    @property
+    def faults(self) -> list[str]:
+        """Of the plants that have not worked at all, or not for their `blind_ticks`."""
+        return [fault for guard in self._each if (fault := guard.fault)]
 
-    async def apply(self, u: Array) -> None:
+    async def measure(self) -> Secret:
+        """NaN for a plant that gives no reading, or that did not take its last input."""
+        return Secret(np.concatenate(await asyncio.gather(*(g.measure() for g in self._each))) - self._origin.output)
+
+    async def apply(self, u: Array) -> Secret:
+        """Returns what each plant took, which may be its safe input, or NaN."""
         u = self._origin.applied(u)
-        await asyncio.gather(*(guard.apply(u[place]) for guard, place in zip(self._each, self._inputs, strict=True)))
+        taken = await asyncio.gather(*(g.apply(u[place]) for g, place in zip(self._each, self._inputs, strict=True)))
+        return Secret(np.concatenate(taken) - self._origin.input)
 
     async def close(self) -> None:
         await asyncio.gather(*(guard.close() for guard in self._each))
@@ -52,18 +59,41 @@ class _Guard:
         self._hung: list[Worker] = []
         self._failing: set[str] = set()
         self._logged: dict[str, tuple[str, float]] = {}
+        self._most_blind = PlantSection.model_validate(device.settings).blind_ticks
+        self._blind, self._obeys, self._has_worked, self._latest_problem = 0, False, False, ""
 
-    async def measure(self) -> Array | None:
+    @property
+    def fault(self) -> str | None:
+        lasting = self._blind > self._most_blind or not self._has_worked
+        return self._latest_problem if lasting else None
+
+    async def measure(self) -> Array:
+        """A plant that is not known to have taken its input is not under control, so its reading is not used."""
         reading: Array | None = await self._call("measure", lambda plant: read(plant, self._size), self._allowed)
-        if reading is not None and not np.isfinite(reading).all():
-            self._note("read a finite value", "it gave NaN or infinity, so nothing is released")
-            return None
         if reading is not None:
-            self._note("read a finite value", None)
-        return reading
+            finite = np.isfinite(reading).all()
+            self._note("read a finite value", None if finite else "it gave NaN or infinity, so nothing is released")
+            if finite and self._obeys:
+                if self._blind > self._most_blind:
+                    log.info("The plant of %s is under control again.", self._name)
+                self._blind, self._has_worked = 0, True
+                return reading
+        self._blind += 1
+        if self._blind == self._most_blind + 1:
+            log.warning(
+                "The plant of %s gets its safe input, after %d ticks without control.", self._name, self._most_blind
+            )
+        return np.full(self._size, np.nan)
 
-    async def apply(self, u: Array) -> None:
-        await self._call("apply its input", lambda plant: plant.apply(u.copy()), self._allowed)
+    async def apply(self, u: Array) -> Array:
+        u = self._safe_input if self._blind > self._most_blind else u
+
+        def write(plant: Plant) -> bool:
+            plant.apply(u.copy())
+            return True
+
+        self._obeys = bool(await self._call("apply its input", write, self._allowed))
+        return u if self._obeys else np.full(len(u), np.nan)
 
     async def close(self) -> None:
         def leave(plant: Plant) -> None:
@@ -95,12 +125,14 @@ class _Guard:
 
     def _note(self, what: str, problem: str | None) -> None:
         """Logs the start and the end of an outage, not each tick of it, nor each of a run of like ones."""
+        if problem:
+            self._latest_problem = f"The plant of {self._name} could not {what}: {problem}."
         if problem and what not in self._failing:
             before, when = self._logged.get(what, ("", 0))
             if problem == before and time.monotonic() < when + _SECONDS_BETWEEN_LOGS:
                 return
             self._logged[what] = problem, time.monotonic()
-            log.warning("The plant of %s could not %s: %s.", self._name, what, problem)
+            log.warning("%s", self._latest_problem)
             self._failing.add(what)
         elif not problem and what in self._failing:
             log.info("The plant of %s can %s again.", self._name, what)

@@ -10,8 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import grpc
+import numpy as np
 
-from dplq.algebra.arrays import Secret
+from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_patience
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
@@ -24,6 +25,8 @@ from dplq_agent.simulators import Simulators
 from dplq_agent.startup import Started
 
 log = logging.getLogger(__name__)
+
+_STARVED_TICKS = 20  # more than a busy host needs for the first draw
 
 Stream = grpc.aio.StreamStreamCall
 
@@ -53,9 +56,11 @@ class SiteLoop:
         )
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
-        self._answered = self._ending = self._starved = False
+        self._answered = self._ending = False
         self._ended = asyncio.Event()
         self._measured: Secret | None = None
+        self._unread: Mask | None = None
+        self._starved_ticks = 0
         if self._pacer:
             _ = self._patience  # its warning belongs at the start
 
@@ -95,9 +100,7 @@ class SiteLoop:
             if not core.released:
                 if batch := self._sampler.pending():
                     await asyncio.wrap_future(batch)
-                y = await self._measure()
-                assert y is not None  # only a real plant gives no reading, and that refuses lockstep
-                core.release(y)
+                core.release(await self._measure())
             await stream.write(core.report())
             while True:
                 if (message := received(await stream.read())) is None:
@@ -141,11 +144,9 @@ class SiteLoop:
     async def _tick(self, pacer: Pacer) -> None:
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
-        if not self.core.released and (y := await self._measure()) is not None:
-            if self._has_noise():
-                self.core.release(y)
-            else:
-                self.core.law.sense(y)
+        self._unread = None
+        if not self.core.released:
+            self._take(await self._measure())
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
             deadline = self._patience.reported(self.core.tick, start)
@@ -156,16 +157,27 @@ class SiteLoop:
         await self._finish()
         self.core.reserve()  # now, while there is time to spare
 
+    def _take(self, y: Secret) -> None:
+        """Release what there is of a reading. The site's own loop gets it even if the noise is not ready."""
+        unread = np.isnan(y)
+        if unread.all():
+            return
+        self._unread = unread if unread.any() else None
+        if self._has_noise():
+            self.core.release(y, self._unread)
+        else:
+            self.core.law.sense(y, self._unread)
+
     def _has_noise(self) -> bool:
         """A plant does not wait for its noise either."""
         if not self._sampler.pending():
             return True
-        if not self._starved and self.ticks:
+        self._starved_ticks += 1
+        if self._starved_ticks == _STARVED_TICKS:
             log.warning("OpenDP can't draw this site's noise in time, so some ticks release nothing. Split the site.")
-            self._starved = True
         return False
 
-    async def _measure(self) -> Secret | None:
+    async def _measure(self) -> Secret:
         if self._devices:
             self._measured = await self._devices.measure()
             return self._measured
@@ -176,7 +188,10 @@ class SiteLoop:
         self._steering.update(self.core.tick, self.core.law)
         step, state = self.core.finish(), None
         if self._devices:
-            await self._devices.apply(step.u)
+            step = step._replace(u=await self._devices.apply(step.u))
+            self.core.law.landed(step.u)
+            if self._unread is not None and step.noisy_output is not None:
+                step = step._replace(noisy_output=Released(np.where(self._unread, np.nan, step.noisy_output)))
         elif self._simulation:
             state = self._simulation.state
             self._simulation.apply(step.u)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import uvloop
 
@@ -45,7 +46,7 @@ class AgentOptions:
 
 def run_agent(
     bundle: Bundle, scenario: Scenario, options: AgentOptions, observers: Sequence[Observer] = ()
-) -> dict[str, int]:
+) -> dict[str, Any]:
     credentials = None if options.insecure else bundle.credentials()
     devices = _plants(scenario)
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
@@ -61,17 +62,23 @@ def run_agent(
             watchers.append(_recorder(records, scenario))
         address = options.cloud()
 
-        async def serve() -> dict[str, int]:
+        async def serve() -> dict[str, Any]:
             loop = SiteLoop(site, devices, watchers)
             client = Client(loop, address, credentials)
             if options.metrics:
                 _expose(options.metrics, loop, client)
             try:
                 signalled = await until_signalled(client.run(), loop.keep_time(), _report_status(loop, client, store))
+                faults = devices.faults if isinstance(devices, Devices) else []
             finally:
                 if devices:
                     await devices.close()
-            return {"ticks": loop.ticks, "fallback_ticks": loop.fallback_ticks, "finished": not signalled}
+            return {
+                "ticks": loop.ticks,
+                "fallback_ticks": loop.fallback_ticks,
+                "finished": not signalled,
+                "faults": faults,
+            }
 
         return uvloop.run(serve())
 

@@ -29,9 +29,10 @@ class Simulators:
         readings = await self._each("measure", [partial(_finite, a.count * a.model.q) for a in self._agents])
         return Secret(np.concatenate(readings) - self._origin.output)
 
-    async def apply(self, u: Array) -> None:
-        u = self._origin.applied(u)
-        await self._each("apply its input", [partial(_advance, u[place]) for place in self._inputs])
+    async def apply(self, u: Secret) -> Secret:
+        own = self._origin.applied(u)
+        await self._each("apply its input", [partial(_advance, own[place]) for place in self._inputs])
+        return u
 
     async def close(self) -> None:
         """No safe input is applied, since that would be one more step."""

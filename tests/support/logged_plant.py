@@ -15,7 +15,7 @@ class Logged:
 
     def measure(self):
         self._note("measure")
-        fault = self._faults.get(str(next(_readings)))
+        fault = self._faults.get(str(next(_readings)), self._faults.get("measure"))
         if fault == "hang":
             threading.Event().wait()
         if fault == "slow":
@@ -25,6 +25,11 @@ class Logged:
         return {"nan": [float("nan"), 0], "short": [1], "huge": [1e300, -1e300]}.get(fault, [0.5, 0])
 
     def apply(self, inputs):
+        if (fault := self._faults.get("apply")) == "raise":
+            raise OSError("the valve is locked")
+        if fault:
+            self._note("begin")
+            time.sleep(fault)
         self._note("apply", float(inputs[0]))
 
     def close(self):

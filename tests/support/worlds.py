@@ -6,14 +6,14 @@ from dplq import noise_multiplier
 from dplq.control.twin import SiteLaw
 
 
-def secret_parts(unit, kicks, ticks, plant=None):
+def secret_parts(unit, kicks, ticks, plant=None, missed=None):
     """What one agent's law gives up to be noised, when `kicks` are added to the state of its settled plant in turn."""
     unit = unit.with_agent(unit.agent.single(0))
     plant, n, m = plant or unit.model, unit.model.n, unit.model.m
     law = SiteLaw([unit], np.zeros(unit.loop.sensed.n), np.zeros(n), unit.agent.reference)
     x, parts, start = np.zeros(n), [], unit.loop.settling_ticks
     for tick in range(-start - 1, ticks):
-        parts.append(law.sense(plant.C @ x))
+        parts.append(np.zeros(plant.q) if tick == missed else law.sense(plant.C @ x))
         x = plant.A @ x + plant.B @ law.act(np.zeros(m), np.zeros(n))
         if 0 <= tick + 1 < len(kicks):
             x = x + kicks[tick + 1]

@@ -26,6 +26,7 @@ from dplq_cli.local import tally
 from dplq_cli.process import BAD_INPUT
 
 _SECONDS_TO_STOP = 1.6
+_SECONDS_FOR_SAFE_INPUTS = 10.0
 _SECONDS_TO_FOLLOW = 3
 _LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
@@ -42,14 +43,20 @@ class Experiment:
 def launch(scenario: Scenario, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
     places = sites(scenario)
     _check(scenario, experiment, len(places))
+    grace = _SECONDS_FOR_SAFE_INPUTS if any(agent.real for agent in scenario.agents) else _SECONDS_TO_STOP
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
-        result = asyncio.run(_supervise(deployment, experiment, reach))
+        result = asyncio.run(_supervise(deployment, experiment, reach, grace))
         cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
     reach(result["ticks"])
     require_bounded(cost or 0)
-    if result["missed"] == result["ticks"] * len(places):
-        raise RunError("No report reached the cloud in time, on any tick.")
+    unheard = (
+        ["No report reached the cloud in time, on any tick."]
+        if result["missed"] == result["ticks"] * len(places)
+        else []
+    )
+    if problems := unheard + result["faults"]:
+        raise RunError(" ".join(problems))
     return {
         "agents": scenario.count,
         "sites": len(places),
@@ -126,7 +133,9 @@ class _Child:
             print(f"{self.name}: {self._last_words}", file=sys.stderr)
 
 
-async def _supervise(deployment: Deployment, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
+async def _supervise(
+    deployment: Deployment, experiment: Experiment, reach: Callable[[int], None], grace: float
+) -> dict[str, Any]:
     children: list[_Child] = []
 
     def heard(event: dict[str, Any]) -> None:
@@ -154,8 +163,8 @@ async def _supervise(deployment: Deployment, experiment: Experiment, reach: Call
         if await until_signalled(run()):
             raise KeyboardInterrupt
     finally:
-        await asyncio.gather(*(_stop(child.process) for child in children))
-    return children[0].result
+        await asyncio.gather(*(_stop(child.process, grace) for child in children))
+    return children[0].result | {"faults": [fault for child in children for fault in child.result.get("faults", ())]}
 
 
 async def _start(bundle: Bundle) -> _Child:
@@ -168,11 +177,11 @@ async def _start(bundle: Bundle) -> _Child:
     return _Child(bundle, process)
 
 
-async def _stop(process: asyncio.subprocess.Process) -> None:
+async def _stop(process: asyncio.subprocess.Process, grace: float) -> None:
     with contextlib.suppress(ProcessLookupError):
         process.terminate()
         try:
-            await asyncio.wait_for(process.communicate(), _SECONDS_TO_STOP)
+            await asyncio.wait_for(process.communicate(), grace)
         except TimeoutError:
             process.kill()
     await process.wait()

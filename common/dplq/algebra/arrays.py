@@ -12,6 +12,7 @@ from dplq.errors import InputError
 
 Array = NDArray[np.floating[Any]]
 """Always float64; NumPy's own annotations often promise no more than this."""
+Mask = NDArray[np.bool_]
 Index = slice | NDArray[np.intp]
 
 Secret = NewType("Secret", Array)

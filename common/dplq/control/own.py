@@ -10,7 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from dplq import limits
 from dplq.algebra.arrays import Array
+from dplq.algebra.riccati import solve_lyapunov
 from dplq.algebra.systems import System
 from dplq.control.drift import Target, target, with_integrators
 from dplq.control.kalman import SteadyState, steady_state_without_privacy
@@ -84,7 +86,20 @@ def empty_loop(model: Model) -> OwnLoop:
 
 
 def _settling_ticks(model: Model, F: Array) -> int:
-    """Until the filter's slowest mode has fallen by 10⁻³, and at least until the outputs have shown every state."""
-    slowest = float(np.abs(np.linalg.eigvals(model.A - model.A @ F @ model.C)).max())
-    fallen = math.log(_SETTLED) / math.log(min(max(slowest, _SETTLED), 1 - 1e-15))
-    return max(math.ceil(fallen), model.n - int(np.linalg.matrix_rank(model.C)) + 1)
+    """Until the filter's slowest mode has fallen by 10⁻³, and so has all that is left of any initial error's response.
+
+    The second takes longer where modes repeat, as in a chain of lags.
+    """
+    step = model.A - model.A @ F @ model.C
+    slowest = float(np.abs(np.linalg.eigvals(step)).max())
+    ticks = math.ceil(math.log(_SETTLED) / math.log(min(max(slowest, _SETTLED), 1 - 1e-15)))
+    shown = model.C / np.maximum(np.linalg.norm(model.C, axis=1, keepdims=True), 1e-300)
+    gramian = solve_lyapunov(step.T, shown.T @ shown)
+    scale = np.sqrt(np.where(np.diag(gramian) > 0, np.diag(gramian), 1))
+    energies, directions = np.linalg.eigh(gramian / np.outer(scale, scale))
+    seen = energies > 1e-12 * energies[-1]
+    root, directions = np.sqrt(energies[seen]), directions[:, seen]
+    step = (directions * root).T * scale @ step / scale @ (directions / root)  # a state's norm is now its response's
+    while ticks < limits.HORIZON and np.linalg.norm(np.linalg.matrix_power(step, ticks), 2) > _SETTLED:
+        ticks += 1 + ticks // 16
+    return ticks

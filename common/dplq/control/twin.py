@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Released, Secret, bounded
+from dplq.algebra.arrays import Mask, Released, Secret, bounded
 from dplq.control.kalman import Filter
 from dplq.control.units import Unit, over_units
 from dplq.problem.vectors import InputLimits, references
@@ -57,7 +57,9 @@ class SiteLaw:
         self._steered = Released(np.where(np.repeat(local, [u.count * u.model.n for u in units]), public_prior, 0))
         self._surprised = Secret(np.zeros_like(self._steered))
         self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.count * u.model.q for u in units])
-        self._longest_settling, self._readings = int(self._settling.max()), 0
+        self._waits, self._longest_wait = self._settling, int(self._settling.max())
+        self._outputs_to_states = matrix(lambda unit: np.ones((unit.model.n, unit.model.q)))
+        self._held = Secret(np.zeros(self._B.shape[1]))
         self._posterior: Secret | None = None
 
     def aim(self, reference: Secret) -> None:
@@ -65,15 +67,21 @@ class SiteLaw:
         if not self._empty:
             self._feedforward = self._N(np.where(self._own_reference, reference - self._noisy_reference, 0))
 
-    def sense(self, y: Secret) -> Secret:
-        """Take this tick's reading. Returns the secret part of its release, to be noised."""
+    def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
+        """Take this tick's reading, less the `unread` outputs. Returns the secret part of its release, to be noised."""
+        if unread is not None:
+            y = Secret(np.where(unread, 0, y))
         if self._empty:
             return y
         innovation = self._filter.innovation(self.prior, Secret(bounded(y, _LARGEST)))
+        if unread is not None:
+            innovation = Secret(np.where(unread, 0, innovation))
         self._posterior = self._filter.update(self.prior, innovation)
-        if self._readings < self._longest_settling:
-            innovation = Secret(np.where(self._readings < self._settling, 0, innovation))
-        self._readings += 1
+        if self._longest_wait:
+            innovation = Secret(np.where(self._waits > 0, 0, innovation))
+            self._waits, self._longest_wait = self._waits - 1, self._longest_wait - 1
+        if unread is not None:
+            self._settle_again(unread)
         output = self._C(self._surprised) + innovation
         self._surprised = Secret(self._surprised + self._F(innovation))
         return Secret(output)
@@ -87,8 +95,9 @@ class SiteLaw:
         if self._empty:
             return Secret(c)
         z, self._posterior = self._posterior, None
-        if z is None:  # the next innovation will hold all that was missed, so the filter must settle again
-            z, self._readings = self.prior, 0
+        if z is None:
+            z = self.prior
+            self._settle_again(np.ones(len(self._settling), dtype=bool))
         steering = Released(c - self._L(public_estimate))
         u = self._clip(Secret(bounded(steering + self._law(z) + self._feedforward, limits.MAGNITUDE)))
         self._latest = z, self._steered, self._surprised
@@ -97,9 +106,25 @@ class SiteLaw:
         self._surprised = Secret(self._A(self._surprised))
         return u
 
+    def landed(self, u: Secret) -> None:
+        """After `act`: what a real plant got instead. Where that is NaN, it is taken to have kept its last input."""
+        if not self._empty:
+            self._held = Secret(np.where(np.isnan(u), self._held, u))
+            self.prior = self._filter.predict(self._latest[0], self._held)
+
     def with_kept_back(self, public_estimate: Released) -> Secret:
         """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
         if self._empty:
             return Secret(public_estimate)
         z, steered, surprised = self._latest
         return Secret(public_estimate + self._states(z) - steered - surprised)
+
+    def _settle_again(self, outputs: Mask) -> None:
+        """The next innovation will hold all that was missed, so it is kept from the twin as at the start.
+
+        The twin also forgets its surprises. An event then shows as a first part of its usual response, which
+        is covered, and not as one that the later innovations no longer cancel.
+        """
+        self._waits = np.where(outputs, self._settling, self._waits)
+        self._longest_wait = max(0, int(self._waits.max()))
+        self._surprised = Secret(np.where(self._outputs_to_states(outputs.astype(float)) > 0, 0, self._surprised))

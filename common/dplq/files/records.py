@@ -44,7 +44,7 @@ class AgentRecords:
         self._places = list(zip(*map(spans, zip(*sizes, strict=True)), strict=True))
 
     def write(self, tick: int, true: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
-        """`y` is None on a tick without a release, and `true` for a real plant."""
+        """`y` is None on a tick without a release, and `true` for a real plant. NaN is an empty cell."""
         trues, inputs = [] if true is None else _texts(true), _texts(u)
         outputs = [""] * self._places[-1][1].stop if y is None else _texts(y)
         references = _texts(reference) if any(self._local) else []
@@ -72,7 +72,7 @@ class CloudRecords:
         """`values` are y (NaN where there was no report), x̂, the noisy references and u."""
         if tick >= self.next_tick:  # a restarted cloud may work out its last tick again
             own = ["" if own is None else str(own) for own in site_ticks]
-            self._log.append([str(tick), *own, *(t if t != "nan" else "" for t in _texts(np.concatenate(values)))])
+            self._log.append([str(tick), *own, *_texts(np.concatenate(values))])
 
 
 def simulation_recorder(folder: Path, scenario: Scenario) -> Callable[[Tick], None]:
@@ -158,7 +158,7 @@ class _Log:
 
 
 def _texts(values: Array) -> list[str]:
-    return list(map(repr, values.tolist()))
+    return [text if text != "nan" else "" for text in map(repr, values.tolist())]
 
 
 def _mark(folder: Path) -> None:

@@ -150,7 +150,10 @@ class PlantSection(Section):
     python: str | None = Field(None, description="FILE.py:CLASS or MODULE:CLASS.")
     options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments for the class.")
     simulator: Annotated[bool, Field(strict=True, description="The class advances one period in each apply.")] = False
-    safe_input: Values = Field(None, description="Applied on exit. By default 0, or the limit nearest to it.")
+    blind_ticks: Annotated[Whole, Field(ge=1, description="Ticks without a reading, before the safe input.")] = 20
+    safe_input: Values = Field(
+        None, description="Applied on exit, and after blind_ticks. By default 0, or the limit nearest to it."
+    )
 
 
 class ScheduleEntry(Section):
