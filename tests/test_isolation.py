@@ -10,11 +10,12 @@ import pytest
 import dplq
 from dplq.files.scenario_writer import scenario_files
 from dplq.problem.sites import sites
+from dplq_cloud.watch import Cause
 from support.memory import lockstep
 from support.scenarios import REFERENCE, document, local, written
 from support.virtual import Plant, World
 
-BUDGET = dplq.Budget(1, 0.001, 0.005)
+PRIVACY = dplq.Privacy(dplq.Budget(1, 0.001, 0.005), dplq.Budget(1, 0.001, 1e-6))
 FEEDBACKS = pytest.mark.parametrize("feedback", ["cloud", "local"])
 
 
@@ -23,7 +24,7 @@ def world(feedbacks, poles=(1.2, 0.9), limits=(1, math.inf), seed=0, gain=1):
     agents, plants = [], {}
     for name, pole, limit, feedback in zip("abc", poles, limits, feedbacks, strict=False):
         model = dplq.Model(pole, 1, W=1e-4, input_limits=(-limit, limit), name=name)
-        agents.append(dplq.Agent(name, model, dplq.Privacy(BUDGET, BUDGET), feedback=feedback))
+        agents.append(dplq.Agent(name, model, PRIVACY, feedback=feedback))
         rate = math.log(pole)
         plants[name] = Plant(rate, gain * (rate / (pole - 1) if rate else 1), [0], noise=0.01, seed=[seed, ord(name)])
     return World(dplq.Scenario(agents, Q=1, R=dplq.Blocks(1, 0.2), period=1), plants, seed)
@@ -44,8 +45,8 @@ def test_a_site_pushed_past_recovery_does_not_take_its_neighbour_along(feedback,
     worst, controlled = (both := world([feedback] * 2)).run(story)
     assert worst < 1
     assert controlled
-    assert both.left_out["a"]
-    assert not both.left_out["b"]
+    assert both.left_out["a"] - {Cause.NEW}
+    assert not both.left_out["b"] - {Cause.NEW}
     assert any("leave out a: it" in message for message in caplog.messages)
 
 
@@ -128,14 +129,16 @@ def test_a_cruising_platoon_that_loses_its_cloud_keeps_its_speed(tmp_path, feedb
 
 
 @FEEDBACKS
-def test_a_new_cloud_does_not_turn_a_platoon_back_to_where_a_missing_car_began(tmp_path, feedback):
+@pytest.mark.parametrize("cost", [None, EVERYONE_LINKED], ids=["links", "cross"])
+def test_a_new_cloud_does_not_turn_a_platoon_back_to_where_a_missing_car_began(tmp_path, feedback, cost):
     async def story(world):
         await world.ticks(200)
         world.stop_site("third")
         world.start_cloud()
         return await world.ticks(120)
 
-    states = cruising(tmp_path, feedback).run(story)
+    states = (cars := cruising(tmp_path, feedback, cost)).run(story)
+    assert [bool(member.watch.cause) for member in cars.cloud.members.values()] == [False, False, True]
     assert np.abs(np.concatenate([states["first"], states["second"]])[:, 1] - 25).max() < 2
 
 

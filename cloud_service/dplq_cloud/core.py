@@ -119,9 +119,11 @@ class Coordinator:
         self.first_round, number = resume(present, self.round, self._ticks, realtime=self.realtime)
         self._clock.start(number, now)
         self.started = True
-        for member in self.members.values() if number > self.first_round else ():
-            if self.realtime or not member.connected:  # in mid-run, only a report tells where a site is by now
-                member.watch.cause = Cause.AWAY
+        for member in self.members.values():
+            # A site that has been running may be anywhere by now, and this cloud has not seen how it got there.
+            has_run = self.realtime and member.next_tick > 0 if member.connected else number > self.first_round
+            if has_run:
+                member.watch.cause = Cause.NEW
         log.info("Starting at tick %d with %d of %d sites.", number, len(present), len(self.members))
 
     def _round(self, now: float) -> Outgoing:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Released
+from dplq.algebra.arrays import Array, Released
 from dplq.control.kalman import Filter
 from dplq.errors import PeerError
 from dplq.problem.sites import Site
@@ -63,7 +63,7 @@ class Member:
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
         self._clip = InputLimits.of(site.agents, public=True)
         self.watch = Watch(site.agents, self._clip)
-        self._last_counted: Released | None = None
+        self.last_counted: Released | None = None
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
         self._pending: Reading | None = None
@@ -97,7 +97,7 @@ class Member:
             self._answer = None
         self.admission, self._filter, self._clip = admission, admission.filter, admission.limits
         self.watch.set_limits(admission.limits)
-        if not self.watch.has_seen:
+        if not self.watch.has_counted:
             self._guess = admission.estimate
         self._following, self._pending, self.next_tick = False, None, admission.tick
         self._move(_ON_JOIN)
@@ -174,14 +174,12 @@ class Member:
             self.watch.judge(reading.surprise if reading else None, own, u)
             if not self.watch.cause:
                 return own
-            self._last_counted = None if self.watch.cause is Cause.RUNAWAY else Released(estimate.copy())
-        stand_in = self._predicted(estimate, u) if guess is None or self.watch.cause is not Cause.AWAY else guess
-        if reading:
-            # Under a load or at its limits, a sound site rests where it did before, and not where the stand-in does.
-            places = [stand_in] if self._last_counted is None else [stand_in, self._last_counted]
-            distance = min(self._surprise(self._filter.outputs(Released(reading.estimate - place))) for place in places)
-            self.watch.reconsider(reading.surprise, reading.estimate, distance)
-        return reading.estimate if reading and not self.watch.cause else stand_in
+            self.last_counted = None if self.watch.cause is Cause.RUNAWAY else Released(estimate.copy())
+        return self._predicted(estimate, u)
+
+    def distance(self, difference: Array) -> float:
+        """Of two estimates, in the units of a surprise."""
+        return self._surprise(self._filter.outputs(Released(difference)))
 
     def _predicted(self, estimate: Released, u: Released) -> Released:
         return saturated(self._filter.predict(estimate, u))

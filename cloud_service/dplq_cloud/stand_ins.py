@@ -1,13 +1,12 @@
 """Keeps one site's trouble its own. In everyone else's inputs, a site that is left out is a stand-in."""
 
 import logging
-from collections.abc import Collection
-from functools import cached_property
+from collections.abc import Callable, Collection
+from functools import cache
 
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released
-from dplq.control.controller import Controller
 from dplq.control.design import Scenario
 from dplq.wire.values import saturated
 from dplq_cloud.absences import named
@@ -16,26 +15,34 @@ from dplq_cloud.watch import Cause
 
 log = logging.getLogger(__name__)
 
+_MOST_ITERATIONS = 60
+
 
 class StandIns:
     def __init__(self, scenario: Scenario, members: Collection[Member]) -> None:
         self._scenario, self._members = scenario, members
         self._left_out: list[Member] = []
-        self._own_laws: dict[Member, Controller] = {}
+        self._parts: dict[Member, Scenario] = {}
+        self._K = scenario.controller.matrix(lambda part: part.K)
+        self._G = scenario.controller.matrix(lambda part: part.G)
 
     def review(self, number: int, estimate: Released, reference: Released) -> None:
-        """Name the sites that have gone out or come back in this round, and put the stand-ins in place."""
-        before, self._left_out = self._left_out, [member for member in self._members if member.watch.cause]
-        if before == self._left_out:
+        """Take back the sites that can count again, name any change, and put the stand-ins in place."""
+        before, out = self._left_out, [member for member in self._members if member.watch.cause]
+        if not (before or out):
             return
-        if back := set(before) - set(self._left_out):
-            log.info("From tick %d, the other sites' inputs take account of %s again.", number, named(back))
-        new = set(self._left_out) - set(before)
-        for cause in Cause:
-            if group := [member for member in new if member.watch.cause is cause]:
-                log.warning("From tick %d, the other sites' inputs leave out %s: %s.", number, named(group), cause)
-        if self._left_out and not self._scenario.controller.by_classes:
-            self._place(estimate, reference)
+        resting = cache(lambda: self._G(reference))
+        for member in out:
+            if reading := member.reading:
+                member.watch.reconsider(
+                    reading.surprise, reading.estimate, self._distance(member, reading.estimate, estimate, resting)
+                )
+                if not member.watch.cause:
+                    estimate[member.site.states] = reading.estimate
+        self._left_out = [member for member in out if member.watch.cause]
+        if self._left_out != before:
+            _name(number, set(self._left_out) - set(before), set(before) - set(self._left_out))
+            self._place(estimate, resting())
 
     def undone(self, estimate: Released, u: Released) -> tuple[Released, Released]:
         """The sites' own estimates and inputs. One that is left out is steered to its stand-in, by its own law."""
@@ -45,21 +52,53 @@ class StandIns:
         estimate, u = Released(estimate.copy()), Released(u.copy())
         for member, reading in reporting:
             states, inputs = member.site.states, member.site.inputs
-            if member not in self._own_laws:
-                self._own_laws[member] = member.site.own_part(self._scenario).controller
-            u[inputs] = self._own_laws[member].inputs(
+            u[inputs] = self._part(member).controller.inputs(
                 Released(reading.estimate - estimate[states]), Released(u[inputs])
             )
             estimate[states] = reading.estimate
         return estimate, saturated(u)
 
-    def _place(self, estimate: Released, reference: Released) -> None:
-        """Where the cost to go is least, given the others: in a platoon, at the right gap and speed."""
-        K, G = self._K_and_G
-        own = np.concatenate([np.r_[member.site.states] for member in self._left_out])
-        estimate[own] -= np.linalg.lstsq(K[np.ix_(own, own)], K[own] @ (estimate - G @ reference))[0]
+    def _part(self, member: Member) -> Scenario:
+        if member not in self._parts:
+            self._parts[member] = member.site.part_of(self._scenario)
+        return self._parts[member]
 
-    @cached_property
-    def _K_and_G(self) -> tuple[Array, Array]:
-        controller = self._scenario.controller
-        return controller.matrix(lambda part: part.K).dense(), controller.matrix(lambda part: part.G).dense()
+    def _distance(self, member: Member, own: Released, estimate: Released, resting: Callable[[], Array]) -> float:
+        """From its stand-in, or from where it last counted. Without that, from where it would rest.
+
+        A platoon has no resting place along the road, so states that are weighed only by links don't count there.
+        """
+        states = member.site.states
+        if not member.watch.has_counted:
+            part = self._part(member)
+            return member.distance(np.where((part.fallback_Q or part.Q).diagonal() > 0, own - resting()[states], 0))
+        places = [estimate[states]] if member.last_counted is None else [estimate[states], member.last_counted]
+        return min(member.distance(own - place) for place in places)
+
+    def _place(self, estimate: Released, resting: Array) -> None:
+        """Where the cost to go is least, given the sites that count: in a platoon, at the right gap and speed.
+
+        By conjugate gradients, since K of a large fleet can only be multiplied by.
+        """
+        free = np.zeros(len(estimate))
+        for member in self._left_out:
+            free[member.site.states] = 1
+        direction = residual = free * self._K(resting - estimate)
+        size = first = residual @ residual
+        for _ in range(_MOST_ITERATIONS):
+            moved = free * self._K(direction)
+            if size <= 1e-24 * first or (curvature := direction @ moved) <= 0:
+                break
+            estimate[:] += size / curvature * direction
+            residual, before = residual - size / curvature * moved, size
+            size = residual @ residual
+            direction = residual + size / before * direction
+
+
+def _name(number: int, new: set[Member], back: set[Member]) -> None:
+    if back:
+        log.info("From tick %d, the other sites' inputs take account of %s.", number, named(back))
+    for cause in Cause:
+        if group := [member for member in new if member.watch.cause is cause]:
+            level = logging.INFO if cause is Cause.NEW else logging.WARNING
+            log.log(level, "From tick %d, the other sites' inputs leave out %s: %s.", number, named(group), cause)

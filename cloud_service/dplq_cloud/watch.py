@@ -28,7 +28,8 @@ _MARGINAL = 1e-4
 
 
 class Cause(StrEnum):
-    AWAY = "it has no recent report"
+    NEW = "it has not yet been seen near its reference"
+    AWAY = "it has not reported for a long time"
     SURPRISE = "its releases are far from what its model predicts"
     RUNAWAY = "it is running away at its input limits"
 
@@ -42,15 +43,11 @@ class Watch:
         self._rise = 1 if radii.max() > 1 + _MARGINAL else _RISE  # or an unstable mode could grow unnoticed
         self._lasting = np.repeat(radii > 1 - _MARGINAL, [agent.count * agent.model.m for agent in agents])
         self._usual: float | None = None
-        self._usual_when_counted = 1.0
+        self.has_counted = False
         self._excesses: deque[Array] = deque(maxlen=_SAMPLES)
         self._since_sample = self._rounds_away = self._rounds_near = 0
         self.cause: Cause | None = None
         self.set_limits(limits)
-
-    @property
-    def has_seen(self) -> bool:
-        return self._usual is not None
 
     def set_limits(self, limits: InputLimits) -> None:
         self._limits = limits
@@ -76,20 +73,20 @@ class Watch:
         elif self._rounds_away >= _ROUNDS_AWAY:
             self.cause = Cause.AWAY
         elif surprise is not None:
-            self._usual_when_counted = self._get_used_to(surprise)
+            self._get_used_to(surprise)
+            self.has_counted = True
 
     def reconsider(self, surprise: float, estimate: Released, distance: float) -> None:
         """A report of a site that is left out. `distance` is from where it could count, in the units of a surprise."""
-        first = self._usual is None and self.cause is Cause.AWAY
-        reach = _NEAR if self.cause is Cause.RUNAWAY else _NEAR + 3 * self._usual_when_counted
-        calm = surprise <= _NEAR * self._get_used_to(surprise) and distance <= reach
-        self._rounds_near = self._rounds_near + 1 if calm else 0
-        if (first or self._rounds_near >= _ROUNDS_NEAR) and not self._past_recovery(estimate):
-            self.cause, self._rounds_away, self._rounds_near = None, 0, 0
+        usual = min(self._get_used_to(surprise), _JUMP)
+        reach = _NEAR if self.cause is Cause.RUNAWAY else _NEAR + 3 * usual  # a lasting load displaces a sound site
+        self._rounds_near = self._rounds_near + 1 if surprise <= _NEAR * usual and distance <= reach else 0
+        if self._rounds_near >= (_ROUNDS_NEAR if self.has_counted else 1) and not self._past_recovery(estimate):
+            self.cause, self._rounds_away, self._rounds_near, self.has_counted = None, 0, 0, True
             self._excesses.clear()
 
     def _get_used_to(self, surprise: float) -> float:
-        usual = self._usual or surprise
+        usual = self._usual or (min(surprise, _JUMP) if self.cause else surprise)
         self._usual = max(1, min(0.9 * usual + 0.1 * surprise, self._rise * usual))
         return self._usual
 

@@ -71,6 +71,9 @@ class DenseWeight:
     def dense(self) -> Array:
         return self.matrix
 
+    def diagonal(self) -> Array:
+        return np.diag(self.matrix)
+
     def part(self, place: Index) -> Array:
         """The weight among the agents at `place` alone."""
         return self.matrix[place][:, place]
@@ -138,6 +141,9 @@ class BlockWeight:
 
     def dense(self) -> Array:
         return self.of_means([(size, 1) for size, count in self._sizes for _ in range(count)])
+
+    def diagonal(self) -> Array:
+        return np.concatenate([np.tile(np.diag(self.own[size]), count) for size, count in self._sizes])
 
     def part(self, place: Index) -> Blocks:
         return self.blocks
