@@ -192,7 +192,15 @@ def test_a_wrong_plant_class_is_refused_at_the_start(settings, cause):
 
 @pytest.mark.parametrize("order", ["big", "little"])
 @pytest.mark.parametrize(
-    ("kind", "raw"), [("int16", -1234), ("uint16", 54321), ("int32", -7654321), ("float32", 1234.5)]
+    ("kind", "raw"),
+    [
+        ("int16", -1234),
+        ("uint16", 54321),
+        ("int32", -7654321),
+        ("uint32", 4000000000),
+        ("float32", 1234.5),
+        ("float64", 1e9 + 0.125),
+    ],
 )
 def test_registers_are_laid_out_as_pymodbus_lays_them_out(kind, raw, order):
     register = Register(address=0, type=kind, word_order=order, scale=0.25, offset=100)

@@ -210,7 +210,7 @@ def _check_registers(registers: list[schema.Register], key: str, wanted: int) ->
     for number, register in enumerate(registers):
         words = {(register.table, register.address + word) for word in range(register.words)}
         if words & taken or register.address + register.words > 65536:
-            raise InputError("overlaps another or the table's end: a 32-bit value takes two.", key, number, "address")
+            raise InputError("overlaps another or the table's end: each 16 bits take one.", key, number, "address")
         if register.scale == 0:
             raise InputError("must not be 0.", key, number, "scale")
         if key == "inputs" and register.table == "input":
