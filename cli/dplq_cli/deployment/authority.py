@@ -57,23 +57,48 @@ class Authority:
 
     def equip(self, bundle: Path, identity: str, hosts: Sequence[str] = ()) -> None:
         """See that the bundle has a key and a current certificate. One with `hosts` may act as a server."""
-        names = [_host(host) for host in hosts]
+        names = [_host(host) for host in hosts] or self._client_names()
         present = _certificates(bundle / CERTIFICATE)[0] if (bundle / CERTIFICATE).exists() else None
         if present and not self._issued(present) and not self._takes_over:
             log.warning("%s is from another authority, and is left as it is.", bundle / CERTIFICATE)
             return
         key = _key_in(bundle / KEY)
         if not (present and self._issued(present) and _current(present, identity, names, key)):
-            write_atomically(bundle / CERTIFICATE, self._issue(identity, names, key), private=True)
+            write_atomically(bundle / CERTIFICATE, self._issue(identity, names, key, serves=bool(hosts)), private=True)
         write_atomically(bundle / AUTHORITY, self._trusted, private=True)
 
-    def _issue(self, identity: str, hosts: list[x509.GeneralName], key: PrivateKey) -> bytes:
+    def vouches_for(self, hosts: Sequence[str]) -> bool:
+        """Whether a site could connect to a cloud of these names. An authority that dplq made needs no trial."""
+        if self._key is None or not self._takes_over:
+            return True
+        from dplq_cli.deployment.handshake import connects
+
+        key = ec.generate_private_key(ec.SECP256R1())
+        server = self._issue("cloud", [_host(host) for host in hosts], key, serves=True)
+        return connects(
+            self._trusted,
+            _pem(key),
+            server,
+            self._issue("site:trial", self._client_names(), key, serves=False),
+            hosts[0],
+        )
+
+    def _client_names(self) -> list[x509.GeneralName]:
+        """Under name constraints, gRPC refuses a certificate without a DNS name. This one is never dialled."""
+        constraints = [own for certificate in self._chain for own in _extensions(certificate, x509.NameConstraints)]
+        permitted = (name for own in constraints for name in own.permitted_subtrees or ())
+        domain = next((name.value.lstrip(".") for name in permitted if isinstance(name, x509.DNSName)), "invalid")
+        return [x509.DNSName(f"dplq-client.{domain}")] if constraints else []
+
+    def _issue(self, identity: str, hosts: list[x509.GeneralName], key: PrivateKey, *, serves: bool) -> bytes:
         if self._key is None:
             raise InputError(
                 f"The certificate of {identity} needs the authority's key: give --authority-cert and --authority-key."
             )
         # The cloud is a client too, for its own health probe.
-        uses = [ExtendedKeyUsageOID.CLIENT_AUTH] + [ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if serves:
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         for own in _extensions(self._chain[0], x509.SubjectKeyIdentifier):
             issuer = x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own)
@@ -132,11 +157,14 @@ def _host(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
+def _pem(key: PrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+
+
 def _key_in(path: Path) -> PrivateKey:
     if not path.exists():
         key = ec.generate_private_key(ec.SECP256R1())
-        text = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-        write_atomically(path, text, private=True)
+        write_atomically(path, _pem(key), private=True)
     return _private_key(path)
 
 

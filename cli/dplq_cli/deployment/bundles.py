@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 SERVICE = "cloud"
-"""The cloud's name under Compose and Kubernetes, which its certificate always has."""
+"""The cloud's name under Compose and Kubernetes, which its certificate has if the authority allows."""
 
 _RECORD = "deployment.json"
 _LOCAL = ["127.0.0.1", "localhost"]
@@ -52,8 +52,8 @@ def write_bundles(
     identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
     given = [_address(text, port) for text in cloud_hosts]
     port = given[0].port if given else port
-    hosts = list(dict.fromkeys([*([*(address.host for address in given), *hosts] or _LOCAL), SERVICE]))
     authority = Authority.open(make_folder(folder) / "authority", identifier, own_authority, new=new)
+    hosts = _vouched(authority, [*(address.host for address in given), *hosts] or _LOCAL)
     record = {"version": VERSION, "deployment": identifier, "hosts": hosts, "port": port}
     write_atomically(folder / _RECORD, json.dumps(record, indent=1).encode())
 
@@ -78,6 +78,20 @@ def write_bundles(
         write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
         [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
     )
+
+
+def _vouched(authority: Authority, hosts: list[str]) -> list[str]:
+    """The names for the cloud's certificate."""
+    if authority.vouches_for(names := list(dict.fromkeys([*hosts, SERVICE]))):
+        return names
+    names.remove(SERVICE)
+    if not (names and authority.vouches_for(names)):
+        raise InputError(
+            f"With certificates from this authority, no site could connect to {', '.join(hosts)}. Its name "
+            "constraints must allow each --cloud-host."
+        )
+    log.warning("The authority's name constraints forbid the name `cloud`, so the container files won't connect.")
+    return names
 
 
 def _write_scenario(place: Path, files: dict[str, bytes]) -> None:
