@@ -15,6 +15,7 @@ x-dplq: &dplq
 x-area: &area
   <<: *dplq
   command: [agent, /bundle, --state, /state/site]
+  environment: [DPLQ_NEW_RELEASE]
   restart: unless-stopped
   healthcheck:
     # An agent touches its lock every five seconds, with or without a cloud.

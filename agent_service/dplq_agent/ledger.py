@@ -1,6 +1,8 @@
 """What a site has released, and the rule that nothing is released again without its owner's word."""
 
 import logging
+import os
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -18,9 +20,9 @@ log = logging.getLogger(__name__)
 
 _NEEDS_FLAG = (
     "Going on is a new release, whose ε and δ add to those in the ledger, and which shows the cloud whose "
-    "reference changed. Undo the change, or pass --new-release."
+    "reference changed. Undo the change, or"
 )
-_AGAIN = "That spends its budget a second time. To go on, pass --new-release."
+_AGAIN = "Releasing its past a second time spends the budget again. To go on,"
 _CHANGED = {
     "reference": "reference, or its privacy,",
     "trajectory": "trajectory privacy, or the feedback,",
@@ -66,10 +68,14 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
     """Bring `state` up to date with the scenario, noising the references that are new. Save it before use."""
     latest = {(entry["group"], entry["what"]): entry["privacy"] for entry in state.ledger}
     due = []
+    # Consent by the environment names one release, so that it does no harm if it is left in place.
+    token = f"{state.site}/{len(state.ledger) + 1}"
+    allow_new |= os.environ.get("DPLQ_NEW_RELEASE") == token
+    mend = f"pass --new-release, or in a container set DPLQ_NEW_RELEASE={shlex.quote(token)}."
     for agent in agents:
         known = state.groups.get(agent.name)
         if state.ledger and not known and not allow_new:  # it may well be an old one under a new name
-            raise InputError(f"{agent.name} is new to this site. {_NEEDS_FLAG}")
+            raise InputError(f"{agent.name} is new to this site. {_NEEDS_FLAG} {mend}")
         for what in agent.budgets:
             same = latest.get((agent.name, what)) == _privacy(agent, what)
             if known and what == "reference":
@@ -79,16 +85,14 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
             if known and what != "reference" and agent.has_simulator and state.reserved and not state.seeded:
                 same = False
                 if not allow_new:
-                    raise InputError(
-                        f"The simulator of {agent.name} would start again, and repeat what was released. {_AGAIN}"
-                    )
+                    raise InputError(f"The simulator of {agent.name} would start again. {_AGAIN} {mend}")
             if known and not same and not allow_new:
                 free = (
                     " `dplq set-reference` moves a set point without one."
                     if agent.local and what == "reference"
                     else ""
                 )
-                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG}{free}")
+                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG} {mend}{free}")
             if not same:
                 due.append((agent, what))
         was_departure = latest.get((agent.name, "trajectory"), {}).get("drift", False)

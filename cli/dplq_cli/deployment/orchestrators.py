@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _BUNDLE, _STATE, _METRICS_PORT, _USER = "/run/secrets", "/state", 9464, 10001
 _SWARM_SECRET_BYTES, _KUBERNETES_SECRET_BYTES = 500_000, 2**20
+_ANNOTATED_BYTES = 190_000  # kubectl copies a Secret, in base64, into an annotation of at most 256 KiB
 _COMPOSE_HEADER = """\
 # Written by `dplq deploy`, and written again on each run of it.
 #   One host:  docker compose up
@@ -51,7 +52,11 @@ def write_compose(deployment: Deployment, image: str) -> Path:
             },
             "restart": "unless-stopped",
             "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
-            **({"volumes": [f"{name}-state:{_STATE}"]} if bundle.manifest.site else {}),
+            **(
+                {"volumes": [f"{name}-state:{_STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
+                if bundle.manifest.site
+                else {}
+            ),
         }
     volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}
     document = {"version": "3.8", "services": services, "secrets": secrets, "volumes": volumes}
@@ -72,8 +77,10 @@ def write_kubernetes(deployment: Deployment, image: str) -> Path:
     ]
     for bundle in (deployment.cloud, *deployment.sites):
         name, files = _name(bundle), _files(bundle)
-        if sum(map(len, files.values())) > _KUBERNETES_SECRET_BYTES:
+        if (size := sum(map(len, files.values()))) > _KUBERNETES_SECRET_BYTES:
             log.warning("%s is too large for a Kubernetes Secret (1 MiB). Mount it from a volume.", bundle.folder)
+        elif size > _ANNOTATED_BYTES:
+            log.warning("%s is too large for plain `kubectl apply` (190 kB). Add --server-side.", bundle.folder)
         resources.append(
             resource("Secret", name, data={f: base64.b64encode(data).decode() for f, data in files.items()})
         )
@@ -94,11 +101,13 @@ def write_kubernetes(deployment: Deployment, image: str) -> Path:
 def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
     probe = {"exec": {"command": _probe(bundle, "/bundle")}, "periodSeconds": 5, "timeoutSeconds": 10}
     mounts: list[dict[str, Any]] = [{"name": "bundle", "mountPath": "/bundle", "readOnly": True}]
+    if bundle.manifest.site:
+        mounts.append({"name": "state", "mountPath": _STATE})
     container = {
         "name": "dplq",
         "image": image,
         "args": _arguments(bundle, "/bundle"),
-        "volumeMounts": mounts + [{"name": "state", "mountPath": _STATE}] * bool(bundle.manifest.site),
+        "volumeMounts": mounts,
         "startupProbe": probe | {"failureThreshold": 60},
         "readinessProbe": probe,
         "livenessProbe": probe | {"periodSeconds": 20},
@@ -113,7 +122,12 @@ def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
         "metadata": {"labels": _labels(bundle), "annotations": {"dplq/bundle": f"sha256:{digest}"}},
         "spec": {
             "automountServiceAccountToken": False,
-            "securityContext": {"runAsNonRoot": True, "runAsUser": _USER, "fsGroup": _USER},
+            "securityContext": {
+                "runAsNonRoot": True,
+                "runAsUser": _USER,
+                "fsGroup": _USER,
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
             "containers": [container],
             "volumes": [{"name": "bundle", "secret": {"secretName": _name(bundle), "defaultMode": 0o440}}],
         },
@@ -149,4 +163,6 @@ def _name(bundle: Bundle) -> str:
 
 
 def _files(bundle: Bundle) -> dict[str, bytes]:
-    return {path.name: read_bytes(path) for path in sorted(bundle.folder.iterdir()) if path.is_file()}
+    """Those whose names a secret can have, which leaves out an editor's backups."""
+    paths = (path for path in sorted(bundle.folder.iterdir()) if re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII))
+    return {path.name: read_bytes(path) for path in paths if path.is_file()}

@@ -4,12 +4,14 @@ Keys that the first release lacks are written only where they are used, so that 
 """
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from ruamel.yaml import YAML
+from ruamel.yaml.representer import SafeRepresenter
 
 from dplq.control.design import Scenario
 from dplq.files.disk import read_bytes
@@ -39,8 +41,20 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
     return writer.files | {"scenario.yaml": to_yaml(document).encode()}
 
 
+class _Representer(SafeRepresenter):
+    """Quotes what the YAML 1.1 of Compose 1.29 and kubectl would not take for text: there, 501:20 is 30080."""
+
+    def represent_str(self, data: Any) -> Any:
+        quoted = re.fullmatch(r"[-+]?[0-9][0-9_:.]*|y|n|yes|no|on|off", data, re.IGNORECASE)
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style="'" if quoted else None)
+
+
+_Representer.add_representer(str, _Representer.represent_str)
+
+
 def to_yaml(*documents: Any) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer = _Representer
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.representer.ignore_aliases = lambda data: True
     yaml.width = 120
