@@ -1,8 +1,12 @@
 """Keeps a site connected: joins the cloud, and joins again whenever the stream is lost."""
 
 import asyncio
+import contextlib
 import logging
+import math
 import random
+import secrets
+import time
 
 import grpc
 
@@ -13,10 +17,14 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import diagnose, printable
-from dplq.wire.transport import open_channel
-from dplq_agent.loop import SiteLoop, received
+from dplq.wire.transport import open_channel, silence_seconds, transfer_seconds
+from dplq_agent.loop import SiteLoop, Stream, received
 
 log = logging.getLogger(__name__)
+
+_FIRST_CONNECT_SECONDS = 2.0
+_SECONDS_TO_LEAVE = 0.3
+_SECONDS_PAST_SILENCE = 7
 
 Code = grpc.StatusCode
 _REFUSALS = (
@@ -34,7 +42,13 @@ class Client:
     def __init__(self, loop: SiteLoop, address: Address, credentials: Credentials | None) -> None:
         self._loop, self._address, self._credentials = loop, address, credentials
         self.connected = self._welcomed = False
-        self._complaint = ""
+        self._complaint, self._process = "", secrets.randbits(63)
+        self._connect_seconds, self._shut_out_since = _FIRST_CONNECT_SECONDS, math.inf
+        scenario = loop.core.scenario
+        self._silence, self._transfer = (
+            silence_seconds(scenario.agents, scenario.period),
+            transfer_seconds(scenario.agents),
+        )
 
     async def run(self) -> None:
         """Until the cloud ends the run. A refusal is final, unless a plant is already under control."""
@@ -52,28 +66,62 @@ class Client:
                 problem, lasting = "it did not answer the join", False
             if lasting and not (self._welcomed and self._loop.self_paced):
                 raise InputError(f"Can't join the cloud at {self._address}: {problem}.")
-            if self.connected or not self._complaint or (lasting and problem != self._complaint):
+            if (
+                self.connected
+                or not self._complaint
+                or ((lasting or "clock" in problem) and problem != self._complaint)
+            ):
                 level = logging.WARNING if self._welcomed else logging.INFO
                 log.log(level, "No cloud at %s: %s. Trying again.", self._address, problem)
             self.connected, self._complaint = False, problem
             await asyncio.sleep(random.uniform(0.1, 0.4) + lasting)
 
     async def _session(self) -> None:
-        async with open_channel(self._address, self._credentials) as channel:
+        timing = {"connect": self._connect_seconds, "silence": self._silence}
+        async with open_channel(self._address, self._credentials, None, **timing) as channel:
             stream = ControlStub(channel).Session()
             try:
-                async with asyncio.timeout(3 * limits.JOIN_SECONDS):
-                    await stream.wait_for_connection()
-                    await stream.write(self._loop.core.join())
-                    clock = self._clock(await stream.read())
+                async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer):
+                    await self._connect(stream)
+                    join = self._loop.core.join()
+                    join.join.process = self._process
+                    await stream.write(join)
+                    welcome = self._welcome(await stream.read())
                 self.connected = self._welcomed = True
+                self._shut_out_since = math.inf
                 log.info("Joined the cloud at %s, at tick %d.", self._address, self._loop.core.tick)
-                await self._loop.follow(stream, clock)
+                await self._follow(stream, welcome)
             except asyncio.InvalidStateError:  # the stream had ended before a write; reading tells how
                 while received(await stream.read()):
                     pass
 
-    def _clock(self, message: object) -> int:
+    async def _connect(self, stream: Stream) -> None:
+        """The first tries are short, to find a cloud that has moved. One that runs out of time doubles the next's."""
+        start = time.monotonic()
+        try:
+            await stream.wait_for_connection()
+        except grpc.aio.AioRpcError:
+            if time.monotonic() - start > 0.9 * self._connect_seconds:
+                self._connect_seconds = min(2 * self._connect_seconds, limits.JOIN_SECONDS)
+            raise
+
+    async def _follow(self, stream: Stream, welcome: wire.Welcome) -> None:
+        # Cancelling a read would cancel the whole stream, before the cloud has been told why.
+        following = asyncio.create_task(self._loop.follow(stream, welcome.clock))
+        try:
+            await asyncio.shield(following)
+        except asyncio.CancelledError:
+            if welcome.takes_leave:
+                with contextlib.suppress(
+                    grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError, PeerError, TimeoutError
+                ):
+                    async with asyncio.timeout(_SECONDS_TO_LEAVE):
+                        await self._loop.leave(stream)
+                        await following
+            following.cancel()
+            raise
+
+    def _welcome(self, message: object) -> wire.Welcome:
         clock = message.welcome.clock if isinstance(message, wire.CloudMessage) else wire.CLOCK_UNSPECIFIED
         if clock not in (wire.CLOCK_LOCKSTEP, wire.CLOCK_REALTIME):
             raise PeerError("its first message was not a welcome")
@@ -83,19 +131,20 @@ class Client:
         agents = self._loop.core.scenario.agents
         if other := [agent.name for number, agent in enumerate(agents) if number in message.welcome.other_limits]:
             log.warning("The cloud's scenario has other input_limits for %s. This site's own hold.", ", ".join(other))
-        return clock
+        return message.welcome
 
     async def _understand(self, error: grpc.aio.AioRpcError) -> tuple[str, bool]:
         """What went wrong, and whether it will go on being wrong."""
         details = printable(error.details())
         if error.code() == Code.ABORTED and self.connected:
             raise RunError(f"Another process has taken over as site {self._loop.core.name}.")
+        if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
+            self._shut_out_since = min(self._shut_out_since, time.monotonic())
+            return details, time.monotonic() - self._shut_out_since > self._silence + _SECONDS_PAST_SILENCE
         if error.code() in _REFUSALS and not self.connected:
             if "model" in details and any(agent.local for agent in self._loop.core.scenario.agents):
                 details += ". A cloud that is too old for local feedback says the same: upgrade it"
             return f"{details} ({error.code().name})", True
         if error.code() in (Code.UNAVAILABLE, Code.INTERNAL) and not self.connected:
-            cause = await asyncio.to_thread(diagnose, self._address, self._credentials, details)
-            if cause:
-                return cause, True
+            return await asyncio.to_thread(diagnose, self._address, self._credentials, details) or (details, False)
         return details, False

@@ -41,7 +41,7 @@ class Gateway:
                 self._client.close()
 
     def ask(self, unit: int, request: Callable[[ModbusTcpClient], ModbusPDU]) -> ModbusPDU:
-        """A unit that has not answered is passed over for a while, or it would use up the others' time on every tick."""
+        """A unit that has not answered is passed over for a while, or it would use up the others' time."""
         with self._turn:
             if self._users > 1 and time.monotonic() < self._silent_until.get(unit, 0):
                 raise TimeoutError(f"Modbus unit {unit} does not answer")

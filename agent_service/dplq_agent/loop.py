@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import grpc
 import numpy as np
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 _STARVED_TICKS = 20  # more than a busy host needs for the first draw
 
-Stream = grpc.aio.StreamStreamCall
+Stream: TypeAlias = "grpc.aio.StreamStreamCall[wire.SiteMessage, wire.CloudMessage]"
 
 
 class Truth(NamedTuple):
@@ -56,8 +56,8 @@ class SiteLoop:
         )
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
-        self._answered = self._ending = False
-        self._ended = asyncio.Event()
+        self._answered = self._ending = self._halted = False
+        self._ended, self._writing = asyncio.Event(), asyncio.Lock()
         self._measured: Secret | None = None
         self._unread: Mask | None = None
         self._starved_ticks = 0
@@ -77,7 +77,7 @@ class SiteLoop:
             log.warning("%s", delay_note(stiff, min(margins), self._period))
         return Patience(input_patience(min(margins)) * self._period)
 
-    async def follow(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]", clock: int) -> None:
+    async def follow(self, stream: Stream, clock: int) -> None:
         """Returns when the run is over, and raises when the stream fails."""
         self.core.realtime = clock == wire.CLOCK_REALTIME
         if self.core.realtime:
@@ -85,6 +85,17 @@ class SiteLoop:
         else:
             self._pacer = None
             await self._lockstep(stream)
+
+    async def leave(self, stream: Stream) -> None:
+        """Tell the cloud that this process is stopping. Nothing is written after that, so `follow` soon returns."""
+        async with self._writing:
+            self._halted = True
+            await stream.write(wire.SiteMessage(leave=wire.Leave()))
+
+    async def _write(self, stream: Stream, message: wire.SiteMessage) -> None:
+        async with self._writing:  # gRPC takes one write at a time
+            if not self._halted:
+                await stream.write(message)
 
     async def keep_time(self) -> None:
         while not self._ending:
@@ -94,14 +105,14 @@ class SiteLoop:
                 await self._news_or(pacer.due if pacer else math.inf)
         self._ended.set()
 
-    async def _lockstep(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
+    async def _lockstep(self, stream: Stream) -> None:
         core = self.core
         while True:
             if not core.released:
                 if batch := self._sampler.pending():
                     await asyncio.wrap_future(batch)
                 core.release(await self._measure())
-            await stream.write(core.report())
+            await self._write(stream, core.report())
             while True:
                 if (message := received(await stream.read())) is None:
                     return
@@ -111,7 +122,7 @@ class SiteLoop:
             if message.inputs.last:
                 return
 
-    async def _realtime(self, stream: "Stream[wire.SiteMessage, wire.CloudMessage]") -> None:
+    async def _realtime(self, stream: Stream) -> None:
         patience = self._patience
         pacer = self._pacer = self._pacer or Pacer(self._period, time.monotonic(), wait_for_poll=True)
         outbox = self._outbox = asyncio.Queue(1)
@@ -119,7 +130,7 @@ class SiteLoop:
         async def write() -> None:  # apart from the ticks, which a cloud that won't read must not hold up
             with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
                 while True:
-                    await stream.write(await outbox.get())
+                    await self._write(stream, await outbox.get())
 
         writer = asyncio.create_task(write())
         try:

@@ -1,5 +1,6 @@
 """What every dplq process shares: thread settings, signals, logs and exit statuses."""
 
+import errno
 import gc
 import io
 import json
@@ -13,6 +14,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OPEN_FILES = 10_240
 
 log = logging.getLogger("dplq")
 
@@ -21,9 +23,11 @@ def prepare(*, ticking: bool) -> None:
     """Call before NumPy or gRPC is imported, since both read their settings only then."""
     if ticking:
         _tame_blas()
+        _allow_open_files()
     gc.set_threshold(20_000)  # the default spends a tenth of the start-up on collections that find nothing
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # slow to find, and they would see private values
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_DNS_RESOLVER", "native")  # gRPC's own knows neither .local names nor slow servers
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     # Without a handler, process 1 of a container would ignore SIGTERM.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -52,12 +56,26 @@ def guarded(*, signal_is_success: bool = False) -> Iterator[None]:
     except SystemExit as leaving:  # Typer has already turned an interrupt into this
         sys.exit(interrupted if leaving.code == INTERRUPTED else leaving.code)
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            log.error("Too many open files. Raise the limit, as with `ulimit -n`, or run fewer sites here.")
+            sys.exit(FAILED)
         from dplq.errors import InputError, RunError
 
         if not isinstance(error, InputError | RunError):
             raise
         log.error("%s", error)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+def _allow_open_files() -> None:
+    """A cloud needs one for each site, and macOS starts a process with 256. Above 10,240 it refuses."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(soft, _OPEN_FILES if hard < 0 else min(hard, _OPEN_FILES)), hard)
+        )
 
 
 def _tame_blas() -> None:

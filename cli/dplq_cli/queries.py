@@ -15,7 +15,7 @@ from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import diagnose, printable
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, open_channel
 
-_TIMEOUT = 5
+_TIMEOUT = 20  # a silent name server alone can take ten seconds
 
 
 class Queries:
@@ -52,5 +52,7 @@ class Queries:
             return asyncio.run(ask())
         except grpc.aio.AioRpcError as error:
             details, unavailable = printable(error.details()), error.code() == grpc.StatusCode.UNAVAILABLE
-            cause = diagnose(self._address, self._credentials, details, self._name) if unavailable else None
-            raise RunError(f"No answer from the cloud at {self._address}: {cause or details}.") from None
+            fault = diagnose(self._address, self._credentials, details, self._name) if unavailable else None
+            raise RunError(
+                f"No answer from the cloud at {self._address}: {fault.cause if fault else details}."
+            ) from None

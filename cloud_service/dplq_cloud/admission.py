@@ -32,6 +32,7 @@ class Admission:
     other_limits: list[int]
     noisy_reference: Released
     reference_digest: str
+    process: int
     tick: int
     estimate: Released
     position: wire.Position | None
@@ -66,6 +67,7 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         other_limits=np.flatnonzero(differ).tolist(),
         noisy_reference=unpack(reference, size, "the noisy reference"),
         reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),
+        process=join.process,
         tick=join.tick,
         estimate=unpack(join.estimate, size, "the estimate"),
         # A copy, since a field would keep the whole message alive.

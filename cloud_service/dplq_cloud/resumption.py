@@ -18,9 +18,9 @@ def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime
         return fresh, fresh
     middle = positions[(len(positions) - 1) // 2]
     first, following = middle.first_round, middle.round + 1
-    # It takes most sites to vouch for a run, except one that broke off in the very round it would start with.
+    # It takes most sites to vouch for a run that has an end, unless it broke off in the round it would start with.
     just_begun = fresh - 1 <= first == middle.round <= fresh
-    if not (2 * len(positions) > len(present) or just_begun) or following > limits.TICK // 2:
+    if not (2 * len(positions) > len(present) or just_begun or ticks is None) or following > limits.TICK // 2:
         return fresh, fresh
     if realtime or following < fresh - 1:
         number = max(following, fresh)

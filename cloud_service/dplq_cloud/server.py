@@ -15,6 +15,7 @@ from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq.wire.lifetime import delay_until
+from dplq.wire.transport import transfer_seconds
 from dplq_cloud.admission import Admission, MismatchError, admit
 from dplq_cloud.clocks import Outgoing
 from dplq_cloud.core import Coordinator
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 Code = grpc.StatusCode
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
+_STOPPED = "the site has stopped"
 _UNREADABLE = "a message does not follow control.proto"
 
 
@@ -52,11 +54,12 @@ class _Stream:
         if not self.ended.done():
             self.ended.set_result((code, reason))
 
-    async def write(self) -> None:
-        """Until the None that marks the end of the run."""
+    async def write(self, linger: float) -> None:
+        """Until the None that marks the end of the run. The last inputs then get `linger` to cross a slow link."""
         try:
             while message := await self.outbox.get():
                 await self.context.write(message)
+            await asyncio.sleep(linger)  # a site that has them hangs up, which ends this
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             self.end(Code.UNAVAILABLE, "the connection was lost")
         self.end(Code.OK, "")
@@ -72,6 +75,8 @@ class ControlService(ControlServicer):
         self._timer: asyncio.TimerHandle | None = None
         self._armed_for = math.inf
         self._stopping = False
+        self.transfer = max(transfer_seconds(member.site.agents) for member in core.members.values())
+        self._join_seconds = limits.JOIN_SECONDS + self.transfer
         self.outcome: asyncio.Future[None] = self._loop.create_future()
         """Set when the run has finished, or has failed."""
 
@@ -85,7 +90,7 @@ class ControlService(ControlServicer):
         except _RefusalError as refusal:
             log.warning("Refused %s: %s.", context.peer(), refusal)
             await context.abort(refusal.code, str(refusal))
-        tasks = [asyncio.create_task(self._read(name, stream)), asyncio.create_task(stream.write())]
+        tasks = [asyncio.create_task(self._read(name, stream)), asyncio.create_task(stream.write(self.transfer))]
         code, reason = Code.UNAVAILABLE, "the connection was lost"
         try:
             code, reason = await stream.ended
@@ -96,7 +101,10 @@ class ControlService(ControlServicer):
                 del self._streams[name]
                 self._core.leave(name)
                 if not (self._stopping or self._core.finished):
-                    log.warning("Site %s is gone: %s.", name, reason)
+                    if reason == _STOPPED:
+                        log.info("Site %s has stopped.", name)
+                    else:
+                        log.warning("Site %s is gone: %s.", name, reason)
                     self._advance()
         context.set_code(code)
         context.set_details(reason)
@@ -121,7 +129,7 @@ class ControlService(ControlServicer):
             raise _RefusalError(Code.RESOURCE_EXHAUSTED, "too many of its streams are waiting to join")
         self._joining[identity] += 1
         try:
-            async with asyncio.timeout(limits.JOIN_SECONDS):
+            async with asyncio.timeout(self._join_seconds):
                 message = await context.read()
             if not (isinstance(message, wire.SiteMessage) and message.HasField("join")):
                 raise PeerError("the first message must be a join")
@@ -135,7 +143,7 @@ class ControlService(ControlServicer):
             site, core = self._core.members[name].site, self._core
             return await asyncio.to_thread(admit, message.join, site, core.period, realtime=core.realtime)
         except TimeoutError:
-            raise _RefusalError(Code.DEADLINE_EXCEEDED, f"no join came within {limits.JOIN_SECONDS:g} s") from None
+            raise _RefusalError(Code.DEADLINE_EXCEEDED, f"no join came within {self._join_seconds:.0f} s") from None
         except MismatchError as error:
             raise _RefusalError(Code.FAILED_PRECONDITION, str(error)) from None
         except PeerError as error:
@@ -146,17 +154,24 @@ class ControlService(ControlServicer):
             self._joining[identity] -= 1
 
     def _attach(self, admission: Admission, context: Context) -> tuple[str, _Stream]:
-        """A site's new stream replaces its old one, which may be dead without either end knowing yet."""
+        """A site's new stream replaces its old one, which may be dead without either end knowing yet.
+
+        Another process must wait until that is known, or two copies of a site would displace each other for ever.
+        """
         name, before = admission.site, self._core.members[admission.site].admission
         if self._stopping or self._core.finished:
             raise _RefusalError(Code.UNAVAILABLE, "the cloud is stopping")
         if old := self._streams.get(name):
             if before and before.reference_digest != admission.reference_digest:
                 raise _RefusalError(Code.ALREADY_EXISTS, f"site {name} is already connected, with another state")
+            if before and before.process and admission.process not in (0, before.process):
+                raise _RefusalError(Code.ABORTED, f"another process is connected as site {name}")
             old.end(Code.ABORTED, "a newer stream of this site has taken over")
         stream = self._streams[name] = _Stream(context)
         clock = wire.CLOCK_REALTIME if self._core.realtime else wire.CLOCK_LOCKSTEP
-        stream.send(wire.CloudMessage(welcome=wire.Welcome(clock=clock, other_limits=admission.other_limits)))
+        stream.send(
+            wire.CloudMessage(welcome=wire.Welcome(clock=clock, other_limits=admission.other_limits, takes_leave=True))
+        )
         if other := [self._core.members[name].site.agents[number].name for number in admission.other_limits]:
             log.warning(
                 "Site %s has other input_limits for %s than the cloud's scenario. Its own hold.", name, ", ".join(other)
@@ -169,9 +184,11 @@ class ControlService(ControlServicer):
     async def _read(self, name: str, stream: _Stream) -> None:
         try:
             while isinstance(message := await stream.context.read(), wire.SiteMessage) and not stream.ended.done():
-                if not message.HasField("report"):
+                if message.HasField("leave"):
+                    stream.end(Code.OK, _STOPPED)
+                elif not message.HasField("report"):
                     raise PeerError("only reports may follow the join")
-                if not self._core.finished:
+                elif not self._core.finished:
                     self._send(self._core.report(name, message.report, time.monotonic()))
                     self._advance()
         except PeerError as error:

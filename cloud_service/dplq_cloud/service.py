@@ -14,7 +14,7 @@ import uvloop
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from dplq.errors import InputError
+from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.records import CloudRecords
 from dplq.problem.sites import Site, sites
@@ -24,7 +24,7 @@ from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
 from dplq.wire.diagnosis import certificate_fault
 from dplq.wire.lifetime import until_signalled
-from dplq.wire.transport import SERVER_OPTIONS
+from dplq.wire.transport import server_options, silence_seconds
 from dplq_cloud.core import Coordinator, Round
 from dplq_cloud.monitor import Monitor
 from dplq_cloud.server import ControlService
@@ -55,7 +55,7 @@ def run_cloud(
     scenario = bundle.scenario()  # designed here, before there is an event loop to block
     credentials = None if options.insecure else bundle.credentials()
     if credentials and (fault := certificate_fault(credentials)):
-        raise InputError(f"No site would trust this cloud: {fault}.")
+        raise (InputError if fault.lasting else RunError)(f"No site would trust this cloud: {fault.cause}.")
     monitor, first_round = Monitor(), 0
     observers = [monitor.observe, *filter(None, [watch])]
     if options.out:
@@ -92,7 +92,8 @@ async def _serve(
     credentials: Credentials | None,
     listening: Callable[[Address], None],
 ) -> None:
-    server = grpc.aio.server(options=list(SERVER_OPTIONS.items()))
+    silence = max(silence_seconds(member.site.agents, core.period) for member in core.members.values())
+    server = grpc.aio.server(options=server_options(silence))
     service = ControlService(core, secure=credentials is not None)
     add_ControlServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
@@ -118,7 +119,7 @@ async def _serve(
         await until_signalled(run(), monitor.keep_health(core), monitor.keep_log(core))
     finally:
         service.stop()
-        await server.stop(grace=5 if core.finished else 0.3)
+        await server.stop(grace=5 + service.transfer if core.finished else 0.3)
 
 
 def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | None) -> Address:

@@ -78,11 +78,11 @@ class Processes:
         yield
         self._interpreter = sys.executable
 
-    def python(self, *arguments, env=None):
+    def python(self, *arguments, env=None, before=()):
         environment = os.environ | {"XDG_STATE_HOME": str(self.folder / "home"), "TMPDIR": str(self.folder)}
         log = self.folder / f"process-{len(self._started)}.log"
         self._started.append(
-            Process([self._interpreter, *arguments], log, cwd=self.folder, env=environment | (env or {}))
+            Process([*before, self._interpreter, *arguments], log, cwd=self.folder, env=environment | (env or {}))
         )
         return self._started[-1]
 

@@ -1,17 +1,19 @@
 """Reading text whatever its encoding, and writing so that a crash leaves the old file or the new."""
 
 import codecs
+import errno
 import logging
 import os
 import re
+import sys
 import tempfile
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dplq import limits
-from dplq.errors import InputError
+from dplq.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +23,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OF_THE_HOST = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp850")
 
 
 @contextmanager
 def accessing(path: Path, verb: str) -> Iterator[None]:
-    """Turn an OSError into an InputError that names the path and, if permission lacks, its owner."""
+    """Turn an OSError into an error that names the path and, if permission lacks, its owner.
+
+    Trouble with the host, such as a full disk, is no fault of the input, and may be over by the next start.
+    """
     try:
         yield
     except OSError as error:
@@ -38,7 +44,7 @@ def accessing(path: Path, verb: str) -> Iterator[None]:
                 f" {nearest} belongs to user {status.st_uid} with mode {status.st_mode & 0o777:o}, "
                 f"and this process runs as user {os.getuid()}."
             )
-        raise InputError(message) from None
+        raise (RunError if error.errno in _OF_THE_HOST else InputError)(message) from None
 
 
 def check_size(path: Path, limit: int) -> None:
@@ -101,7 +107,7 @@ def write_atomically(
                 file.write(data)
                 file.flush()
                 if durable:
-                    os.fsync(handle)
+                    _flush(handle)
             Path(temporary).replace(path)
         except BaseException:
             Path(temporary).unlink(missing_ok=True)
@@ -109,7 +115,7 @@ def write_atomically(
         if durable:
             folder = os.open(path.parent, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                _flush(folder)
             finally:
                 os.close(folder)
 
@@ -131,6 +137,17 @@ def make_folder(path: Path, *, private: bool = False) -> Path:
 def require_version(path: Path, version: object, newest: int) -> None:
     if version not in range(1, newest + 1):
         raise InputError(f"{path} has format version {version!r}, and this dplq reads {newest}. Upgrade dplq.")
+
+
+def _flush(handle: int) -> None:
+    """On macOS, `fsync` stops at the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # some file systems lack it
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(handle)
 
 
 def _within(path: Path, size: int, limit: int) -> None:

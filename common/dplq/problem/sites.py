@@ -78,7 +78,7 @@ def _checked(site: Site) -> Site:
         raise InputError(
             f"of site {site.name} mix real plants, simulators or simulated models. Split the site.", "agents"
         )
-    size = sum(map(_message_bytes, site.agents))
+    size = message_bytes(site.agents)
     if size > limits.MESSAGE_BYTES:
         raise InputError(
             f"of site {site.name} need messages of {size // limits.MIB} MiB, past the limit of "
@@ -88,8 +88,13 @@ def _checked(site: Site) -> Site:
     return site
 
 
+def message_bytes(agents: Sequence[Agent]) -> int:
+    """At most, of a site with these agents."""
+    return sum(map(_message_bytes, agents))
+
+
 def _message_bytes(agent: Agent) -> int:
     """Its share of the largest message: a join, with three values per state, or a report with all its parts."""
     model = agent.model
     gains = model.q * min(agent.count * model.n, limits.DENSE_DIMENSION) if agent.local else 0
-    return 8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + gains) + 256
+    return 8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + 2 * model.m + gains) + 256

@@ -17,12 +17,14 @@ CLOCK_LOCKSTEP: Clock
 CLOCK_REALTIME: Clock
 
 class SiteMessage(_message.Message):
-    __slots__ = ("join", "report")
+    __slots__ = ("join", "report", "leave")
     JOIN_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
+    LEAVE_FIELD_NUMBER: _ClassVar[int]
     join: Join
     report: Report
-    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ...) -> None: ...
+    leave: Leave
+    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
 
 class CloudMessage(_message.Message):
     __slots__ = ("welcome", "poll", "inputs")
@@ -35,7 +37,7 @@ class CloudMessage(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity")
+    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity", "process")
     SITE_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     PERIOD_FIELD_NUMBER: _ClassVar[int]
@@ -46,6 +48,7 @@ class Join(_message.Message):
     POSITION_FIELD_NUMBER: _ClassVar[int]
     PREVIOUS_ESTIMATE_FIELD_NUMBER: _ClassVar[int]
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    PROCESS_FIELD_NUMBER: _ClassVar[int]
     site: str
     groups: _containers.RepeatedCompositeFieldContainer[Group]
     period: float
@@ -56,7 +59,8 @@ class Join(_message.Message):
     position: Position
     previous_estimate: bytes
     identity: int
-    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ...) -> None: ...
+    process: int
+    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ..., process: _Optional[int] = ...) -> None: ...
 
 class Group(_message.Message):
     __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits")
@@ -87,12 +91,18 @@ class Position(_message.Message):
     def __init__(self, round: _Optional[int] = ..., first_round: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("clock", "other_limits")
+    __slots__ = ("clock", "other_limits", "takes_leave")
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     OTHER_LIMITS_FIELD_NUMBER: _ClassVar[int]
+    TAKES_LEAVE_FIELD_NUMBER: _ClassVar[int]
     clock: Clock
     other_limits: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., other_limits: _Optional[_Iterable[int]] = ...) -> None: ...
+    takes_leave: bool
+    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., other_limits: _Optional[_Iterable[int]] = ..., takes_leave: _Optional[bool] = ...) -> None: ...
+
+class Leave(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class Poll(_message.Message):
     __slots__ = ("round",)

@@ -52,19 +52,19 @@ class ControlServicer:
     def Session(self, request_iterator, context):
         """One stream per site, with a certificate whose common name is "site:NAME".
 
-        The site sends Join within 10 s and waits for Welcome. Then, for each tick:
+        The site sends Join within 10 s (more for a large one) and waits for Welcome. Then, for each tick:
         lockstep:   Report up, Inputs down. The site waits for as long as it takes.
         real time:  Poll down, Report up, Inputs down. Without a Poll or Inputs in time, the site goes on by
         itself and sends nothing for that tick.
 
         The stream ends with one of:
-        OK                   the run is over
+        OK                   the run is over, or the site has left
         UNAVAILABLE          the cloud is stopping; join again
         PERMISSION_DENIED    the certificate is not this site's
         NOT_FOUND            the cloud's scenario has no such site
         FAILED_PRECONDITION  the groups, models, feedback, period or clock differ from the cloud's
         ALREADY_EXISTS       the site has a live stream under another noisy reference or identity
-        ABORTED              a newer stream of this site has taken over
+        ABORTED              a newer stream of this site has taken over, or another process has the live one
         INVALID_ARGUMENT     a bad vector, covariance, tick or order of messages
         DEADLINE_EXCEEDED    no Join in time
         RESOURCE_EXHAUSTED   too large a message, too many streams, or too many messages left unread

@@ -8,11 +8,13 @@ import re
 import socket
 import ssl
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from dplq.files.bundle import Credentials
 from dplq.wire.address import Address
 
 _UNREACHABLE = re.compile(r"refused|unreachable|no route|resolv|lookup|DNS|timed? ?out|stopping", re.IGNORECASE)
+_NOT_YET_VALID = 9
 _NAME_MISMATCH = (62, 64)  # OpenSSL's codes for a host name and for an IP address
 
 
@@ -21,8 +23,15 @@ def printable(details: str | None) -> str:
     return "".join(filter(str.isprintable, (details or "").rpartition("last error: ")[2]))[:300].rstrip(".")
 
 
-def diagnose(address: Address, credentials: Credentials | None, details: str, name: str | None = None) -> str | None:
-    """The lasting cause of an UNAVAILABLE status with these `details`, or None if it may pass. Blocks."""
+class Fault(NamedTuple):
+    """One that is not `lasting` passes by itself, once a clock has been set."""
+
+    cause: str
+    lasting: bool = True
+
+
+def diagnose(address: Address, credentials: Credentials | None, details: str, name: str | None = None) -> Fault | None:
+    """The cause of an UNAVAILABLE status with these `details`, or None if it is just an outage. Blocks."""
     if _UNREACHABLE.search(details):
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -32,26 +41,28 @@ def diagnose(address: Address, credentials: Credentials | None, details: str, na
     else:
         context.load_verify_locations(cadata=credentials.authority.decode("ascii", "ignore"))
     try:
-        with socket.create_connection((address.host, address.port), timeout=1) as raw:
+        with socket.create_connection((address.host, address.port), timeout=3) as raw:
             context.wrap_socket(raw, server_hostname=name or address.host).close()
     except ssl.SSLCertVerificationError as error:
+        if error.verify_code == _NOT_YET_VALID:
+            return Fault("the cloud's certificate is not valid yet. Check the clock", lasting=False)
         if error.verify_code in _NAME_MISMATCH:
-            return (
+            return Fault(
                 f"the cloud's certificate is not valid for {name or address.host}. Dial a name that it has, or "
                 f"run `dplq deploy` again with --cloud-host {name or address.host}"
             )
-        return f"the cloud's certificate is not trusted by this bundle's authority: {error.verify_message}"
+        return Fault(f"the cloud's certificate is not trusted by this bundle's authority: {error.verify_message}")
     except ssl.SSLError as error:
         plaintext = credentials and error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
-        return "the cloud does not speak TLS. Plaintext needs --insecure on both sides" if plaintext else None
+        return Fault("the cloud does not speak TLS. Plaintext needs --insecure on both sides") if plaintext else None
     except OSError:
         return None
     if credentials is None:
-        return "the cloud requires TLS and a client certificate, and --insecure sends none"
+        return Fault("the cloud requires TLS and a client certificate, and --insecure sends none")
     return certificate_fault(credentials)
 
 
-def certificate_fault(credentials: Credentials) -> str | None:
+def certificate_fault(credentials: Credentials) -> Fault | None:
     """Why a peer with the same authority would refuse our own certificate."""
     from cryptography import x509
     from cryptography.exceptions import InvalidSignature
@@ -59,9 +70,11 @@ def certificate_fault(credentials: Credentials) -> str | None:
     chain = x509.load_pem_x509_certificates(credentials.certificate)
     start, end = chain[0].not_valid_before_utc, chain[0].not_valid_after_utc
     if datetime.now(UTC) > end:
-        return f"this bundle's certificate expired on {end:%Y-%m-%d}. Run `dplq deploy` again to renew it"
+        return Fault(f"this bundle's certificate expired on {end:%Y-%m-%d}. Run `dplq deploy` again to renew it")
     if datetime.now(UTC) < start:
-        return f"this bundle's certificate is not valid before {start:%Y-%m-%d %H:%M} UTC. Check the clock"
+        return Fault(
+            f"this bundle's certificate is not valid before {start:%Y-%m-%d %H:%M} UTC. Check the clock", lasting=False
+        )
     for authority in x509.load_pem_x509_certificates(credentials.authority):
         for certificate in chain:
             try:
@@ -69,4 +82,4 @@ def certificate_fault(credentials: Credentials) -> str | None:
             except (ValueError, TypeError, InvalidSignature):
                 continue
             return None
-    return f"this bundle's certificate comes from another authority ({chain[-1].issuer.rfc4514_string()})"
+    return Fault(f"this bundle's certificate comes from another authority ({chain[-1].issuer.rfc4514_string()})")

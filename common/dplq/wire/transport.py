@@ -1,52 +1,79 @@
 """gRPC settings for a control loop, which its defaults do not suit."""
 
 import os
+from collections.abc import Sequence
 
 import grpc
 
 from dplq import limits
 from dplq.files.bundle import Credentials
+from dplq.problem.agent import Agent
+from dplq.problem.sites import message_bytes
 from dplq.wire.address import Address
 
 JOINS_SERVICE, LOOP_SERVICE = "dplq.joins", "dplq.loop"
 
-_BOTH_ENDS = {
-    "grpc.max_receive_message_length": limits.MESSAGE_BYTES,
-    "grpc.max_send_message_length": limits.MESSAGE_BYTES,
-    # A silent peer is noticed within 5 s only if all three are set.
-    "grpc.keepalive_time_ms": 2000,
-    "grpc.keepalive_timeout_ms": 3000,
-    "grpc.http2.ping_timeout_ms": 3000,
-    "grpc.keepalive_permit_without_calls": 1,
-    "grpc.http2.max_pings_without_data": 0,
-}
-SERVER_OPTIONS = _BOTH_ENDS | {
-    # Otherwise a second cloud binds the same port, and takes half of the sites.
-    "grpc.so_reuseport": 0,
-    # Otherwise a site that waits is dropped for its keepalive pings.
-    "grpc.http2.min_ping_interval_without_data_ms": 500,
-    "grpc.max_concurrent_streams": limits.CONNECTION_STREAMS,
-    "grpc.server_handshake_timeout_ms": int(1000 * limits.JOIN_SECONDS),
-}
-CLIENT_OPTIONS = _BOTH_ENDS | {
-    # A channel of its own inherits no backoff, and no address, from an earlier try.
-    "grpc.use_local_subchannel_pool": 1,
-    # In spite of its name, this is the time allowed for one attempt to connect.
-    "grpc.min_reconnect_backoff_ms": 2000,
-    "grpc.dns_ares_query_timeout": 2000,
-    "grpc.service_config_disable_resolution": 1,
-    "grpc.enable_retries": 0,
-}
+_LEAST_SILENCE, _MOST_SILENCE_FOR_PERIOD = 3.0, 30.0
 
 
-def open_channel(address: Address, credentials: Credentials | None, name: str | None = None) -> grpc.aio.Channel:
+def transfer_seconds(agents: Sequence[Agent]) -> float:
+    """What a site's largest message may take, on the slowest link that dplq allows for."""
+    return message_bytes(agents) / limits.LEAST_BYTES_PER_SECOND
+
+
+def silence_seconds(agents: Sequence[Agent], period: float) -> float:
+    """How long a ping may go unanswered. It can be queued behind a message, and a slow loop can bear a slow link."""
+    return max(_LEAST_SILENCE, min(period, _MOST_SILENCE_FOR_PERIOD)) + transfer_seconds(agents)
+
+
+def server_options(silence: float) -> list[tuple[str, int | str]]:
+    return [
+        *_both_ends(silence),
+        # Otherwise a second cloud binds the same port, and takes half of the sites.
+        ("grpc.so_reuseport", 0),
+        # Otherwise a site that waits is dropped for its keepalive pings.
+        ("grpc.http2.min_ping_interval_without_data_ms", 500),
+        ("grpc.max_concurrent_streams", limits.CONNECTION_STREAMS),
+        ("grpc.server_handshake_timeout_ms", int(1000 * limits.JOIN_SECONDS)),
+    ]
+
+
+def open_channel(
+    address: Address,
+    credentials: Credentials | None,
+    name: str | None = None,
+    *,
+    connect: float = limits.JOIN_SECONDS,
+    silence: float = limits.JOIN_SECONDS,
+) -> grpc.aio.Channel:
     """Plaintext without `credentials`. `name` is what the certificate must have, if not the host dialled."""
-    # Unless told not to, gRPC sends even 127.0.0.1 through http_proxy.
-    proxy = {"grpc.enable_http_proxy": int(os.environ.get("DPLQ_USE_PROXY") == "1")}
-    options: list[tuple[str, int | str]] = [*(CLIENT_OPTIONS | proxy).items()]
+    options = [
+        *_both_ends(silence),
+        # A channel of its own inherits no backoff, and no address, from an earlier try.
+        ("grpc.use_local_subchannel_pool", 1),
+        # In spite of its name, this is the time allowed for one attempt to connect.
+        ("grpc.min_reconnect_backoff_ms", int(1000 * connect)),
+        ("grpc.service_config_disable_resolution", 1),
+        ("grpc.enable_retries", 0),
+        # Unless told not to, gRPC sends even 127.0.0.1 through http_proxy.
+        ("grpc.enable_http_proxy", int(os.environ.get("DPLQ_USE_PROXY") == "1")),
+    ]
     if credentials is None:
         return grpc.aio.insecure_channel(f"dns:///{address}", options)
     if name:
         options.append(("grpc.ssl_target_name_override", name))
     tls = grpc.ssl_channel_credentials(credentials.authority, credentials.key, credentials.certificate)
     return grpc.aio.secure_channel(f"dns:///{address}", tls, options)
+
+
+def _both_ends(silence: float) -> list[tuple[str, int | str]]:
+    return [
+        ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+        ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
+        # A silent peer is noticed in time only if all three are set.
+        ("grpc.keepalive_time_ms", 2000),
+        ("grpc.keepalive_timeout_ms", int(1000 * silence)),
+        ("grpc.http2.ping_timeout_ms", int(1000 * silence)),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]
