@@ -78,6 +78,19 @@ def test_the_target_is_the_nearest_steady_state_and_the_cheapest_among_equals(se
     np.testing.assert_allclose((moves[3:] @ null_space(root @ moves[:3])).T @ R @ u, 0, atol=1e-8)
 
 
+@pytest.mark.parametrize(("reference", "load"), [(21, -1.5), (30, 0)])
+def test_an_input_with_room_takes_over_from_one_at_its_limit(reference, load):
+    model = dplq.Model(
+        0.9, [[0.3, 0.3]], E=1, W=1e-5, operating_point=(20, [0.5, 2]), input_limits=(0, [1, 10]), drift=1e-3
+    )
+    options = {"feedback": "local", "reference": reference, "disturbance": dplq.Disturbance([0, load], 20)}
+    scenario = dplq.Scenario([dplq.Agent("a", model, NO_REFERENCE, **options)], Q=1, R=1)
+    run = dplq.simulate(scenario, ticks=200, warmup=100, runs=1, seed=0, record=True)
+    assert run.series("state")[100:].mean() == pytest.approx(reference, abs=0.01)
+    assert run.cost_non_private == pytest.approx(run.cost)
+    assert not any("held" in note for note in dplq.analyze(scenario).notes)
+
+
 def test_exact_figures_are_those_of_the_twin():
     """Where the disturbance is the random walk of the model, the twin's moves have the spread that is assumed."""
     rng, model = np.random.default_rng(0), heater(drift=1.0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, as_vector
 from dplq.control.design import Scenario
-from dplq.control.holding import beyond_limits
+from dplq.control.targets import beyond_limits
 from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.schedule import Moment

@@ -18,12 +18,18 @@ _UNSEEN = 1e-13
 
 
 class Target(NamedTuple):
-    """The steady state G x̄ + G_d d, and the input U x̄ + U_d d that holds it."""
+    """The steady state G x̄ + G_d d, and the input U x̄ + U_d d that holds it.
+
+    Where several inputs could hold it as well, `spare_U` projects a change of input onto those that do, and
+    `spare_G` gives what that does to the states that Q does not weigh.
+    """
 
     G: Array
     U: Array
     G_d: Array
     U_d: Array
+    spare_G: Array
+    spare_U: Array
 
 
 def target(law: Regulator, E: Array) -> Target:
@@ -38,9 +44,10 @@ def target(law: Regulator, E: Array) -> Target:
     weighed = seen > _UNSEEN
     fit = (x[:, weighed] / seen[weighed]).T @ law.Q
     G, U = x[:, weighed] @ fit, u[:, weighed] @ fit
+    spare_G, spare_U = (steady[:, ~weighed] @ u[:, ~weighed].T @ law.R for steady in (x, u))
     x_d = law.settled(E)
-    spare = u[:, ~weighed].T @ law.R @ law.L @ x_d
-    return Target(G, U, x_d - G @ x_d - x[:, ~weighed] @ spare, law.L @ x_d - U @ x_d - u[:, ~weighed] @ spare)
+    u_d = law.L @ x_d
+    return Target(G, U, x_d - G @ x_d - spare_G @ u_d, u_d - U @ x_d - spare_U @ u_d, spare_G, spare_U)
 
 
 @lru_cache(maxsize=256)

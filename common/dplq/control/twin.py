@@ -23,6 +23,7 @@ import numpy as np
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret, bounded
 from dplq.control.kalman import Filter
+from dplq.control.targets import Targets
 from dplq.control.units import Unit, over_units
 from dplq.problem.vectors import InputLimits, references
 
@@ -50,6 +51,8 @@ class SiteLaw:
         self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
         self._states = matrix(lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
         self._clip = InputLimits.of(agents)
+        targets = Targets(units)
+        self._sharing = targets if targets.can_share else None
         self._own_reference = np.repeat([a.local for a in agents], [a.count * a.model.n for a in agents])
         self.aim(references(agents))
         local = [not unit.loop.empty for unit in units]
@@ -66,6 +69,8 @@ class SiteLaw:
         """Steer to these true references from now on. Under Algorithm 1, only the noisy one may move a plant."""
         if not self._empty:
             self._feedforward = self._N(np.where(self._own_reference, reference - self._noisy_reference, 0))
+            if self._sharing:
+                self._sharing.aim(reference)
 
     def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
         """Take this tick's reading, less the `unread` outputs. Returns the secret part of its release, to be noised."""
@@ -99,7 +104,11 @@ class SiteLaw:
             z = self.prior
             self._settle_again(np.ones(len(self._settling), dtype=bool))
         steering = Released(c - self._L(public_estimate))
-        u = self._clip(Secret(bounded(steering + self._law(z) + self._feedforward, limits.MAGNITUDE)))
+        wanted = steering + self._law(z) + self._feedforward
+        if self._sharing:
+            moved, change = self._sharing.relief(z)
+            wanted = wanted + change - self._L(moved)
+        u = self._clip(Secret(bounded(wanted, limits.MAGNITUDE)))
         self._latest = z, self._steered, self._surprised
         self.prior = self._filter.predict(z, u)
         self._steered = Released(self._A(self._steered) + self._B(steering))

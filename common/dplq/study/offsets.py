@@ -11,7 +11,7 @@ import numpy as np
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.control.drift import target
-from dplq.control.holding import beyond_limits
+from dplq.control.targets import beyond_limits
 from dplq.control.units import Unit
 from dplq.problem.vectors import places
 from dplq.study.costs import steady_point

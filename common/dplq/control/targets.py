@@ -1,0 +1,93 @@
+"""The targets of many agents on each tick, and whether their input limits can hold them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.drift import Target
+from dplq.control.units import Unit, over_units
+from dplq.problem.vectors import InputLimits
+
+_PROJECTIONS = 60
+_MOST_CORNERS = 64
+
+
+class Targets:
+    """Both parts are zero for an agent without drift."""
+
+    def __init__(self, units: Sequence[Unit]) -> None:
+        def matrix(pick: Callable[[Target], Array], *, of_estimate: bool = False) -> BlockDiagonal:
+            return over_units(
+                units, lambda unit: np.pad(pick(_target(unit)), ((0, 0), (unit.model.n if of_estimate else 0, 0)))
+            )
+
+        self._G, self._G_d = matrix(lambda aim: aim.G), matrix(lambda aim: aim.G_d, of_estimate=True)
+        self._U, self._U_d = matrix(lambda aim: aim.U), matrix(lambda aim: aim.U_d, of_estimate=True)
+        self._spare_G, self._spare_U = matrix(lambda aim: aim.spare_G), matrix(lambda aim: aim.spare_U)
+        self._clip = InputLimits.of([unit.agent for unit in units])
+        self.can_share = any(unit.model.limited and _target(unit).spare_U.any() for unit in units)
+
+    def aim(self, reference: Secret) -> None:
+        self._x, self._u = self._G(reference), self._U(reference)
+
+    def at(self, estimate: Secret) -> tuple[Secret, Secret]:
+        """x_s and u_s under the disturbances that end each agent's estimate."""
+        x, u = self._x + self._G_d(estimate), self._u + self._U_d(estimate)
+        if self.can_share:
+            moved, change = self.relief(estimate)
+            x, u = x + moved, u + change
+        return Secret(x), Secret(u)
+
+    def relief(self, estimate: Secret) -> tuple[Array, Array]:
+        """How x_s and u_s move, where inputs with room take over from those at their limits."""
+        change = _shared_out(self._u + self._U_d(estimate), self._clip, self._spare_U)
+        return self._spare_G(change), change
+
+
+def beyond_limits(unit: Unit, reference: Array, *, under_any_load: bool = False) -> str | None:
+    """What is wrong, if no input within the limits holds this reference, whichever recorded load acts.
+
+    With `under_any_load`, it is enough that one of them makes it so. Without drift, loads are not counted.
+    """
+    model, aim = unit.model, _target(unit)
+    if not model.limited:
+        return None
+    departures = np.unique(np.atleast_2d(reference - model.operating_state), axis=0)
+    ranges = [{0, one.values.min(), one.values.max()} if one else {0} for one in unit.agent.series]
+    loads = np.array(sorted(itertools.islice(itertools.product(*ranges), _MOST_CORNERS), key=np.linalg.norm))
+    u = (departures @ (aim.U if unit.agent.drifts else unit.own_law.U).T)[:, None]
+    if unit.agent.drifts:
+        u = u + loads @ aim.U_d[:, : len(ranges)].T
+    clip = InputLimits(*model.departure_limits)
+    u = u + _shared_out(u, clip, lambda change: change @ aim.spare_U.T)
+    excess = np.abs(u - clip(Secret(u))) - 1e-6 * (np.abs(u) + np.abs(model.operating_input))
+    beyond = (excess > 0).any(axis=2)
+    if not (failing := beyond.any(axis=1) if under_any_load else beyond.all(axis=1)).any():
+        return None
+    row = failing.argmax()
+    load = excess[row].max(axis=1).argmax() if under_any_load else 0
+    number = excess[row, load].argmax()
+    return (
+        f"can't be held: {'under a recorded load' if loads[load].any() else 'at the operating point'} it needs "
+        f"{u[row, load, number] + model.operating_input[number]:.4g} of input {number + 1}, whose limits are "
+        f"{model.input_min[number]:g} to {model.input_max[number]:g}. Change it, or check the model, its input_limits "
+        "and its operating_point."
+    )
+
+
+def _shared_out(u: Array, clip: InputLimits, spare: Callable[[Array], Array]) -> Array:
+    """The change that hands what is past a limit to other inputs, by alternating projections."""
+    change = np.zeros_like(u)
+    for _ in range(_PROJECTIONS):
+        if not (excess := clip(Secret(u + change)) - (u + change)).any():
+            break
+        change = change + spare(excess)
+    return change
+
+
+def _target(unit: Unit) -> Target:
+    n, m = unit.model.B.shape
+    return unit.loop.target or Target(*map(np.zeros, [(n, n), (m, n), (n, 0), (m, 0), (n, m), (m, m)]))
