@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import dplq
 from support.dense_local import DenseLocal
-from support.scenarios import REFERENCE, assert_matches, document, local, random_scenario, written
+from support.scenarios import PRIVACY, REFERENCE, assert_matches, document, local, random_scenario, written
 
 EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
 
@@ -38,7 +38,7 @@ def test_a_cloud_that_does_harm_is_named_with_the_mend(cli, tmp_path):
     assert "Set `feedback: local`, and privacy costs 718.851" in text
     assert "harm" not in cli("analyze", written(tmp_path, local(document("ten-area"))))
     assert "harm" not in cli("analyze", written(tmp_path, local(document("scalar"))))
-    assert "Raise ε" in cli("analyze", written(tmp_path, local(document("mixed"))))
+    assert "Raise ε" in " ".join(cli("analyze", written(tmp_path, local(document("mixed")))).split())
 
 
 @pytest.mark.filterwarnings("error")
@@ -50,3 +50,8 @@ def test_the_tradeoff_figure_has_the_same_lines():
     alone.canvas.draw()
     assert "no cloud" in alone.axes[0].get_title()
     pyplot.close("all")
+
+
+def test_a_kind_of_feedback_that_cannot_be_designed_is_left_out_of_the_comparison():
+    agent = dplq.Agent("a", dplq.Model([1, 0.9], 1, W=[0, 1]), PRIVACY, feedback="local")
+    assert list(dplq.analyze(dplq.Scenario([agent], Q=1, R=1)).cost_by_feedback) == ["local"]

@@ -42,8 +42,8 @@ def test_a_pulse_is_hidden_with_local_feedback_and_a_step_is_not(cli):
     assert distance(unit, [unit.model.E @ hidden.pulse], ticks=600) == pytest.approx(1, rel=1e-5)
     assert hidden.step == [0]
     text = " ".join(cli("analyze", "load-step").split())
-    assert "a push to any state or a pulse of a disturbance at no size: that moves an integrator" in text
-    assert "a lasting disturbance at no size" in text
+    assert "a push to any state or a pulse of a disturbance, however small: that moves an integrator" in text
+    assert "does not cover a lasting disturbance" in text
 
 
 def test_only_the_states_that_reach_an_integrator_go_uncovered_and_one_that_never_shows_is_always_covered():

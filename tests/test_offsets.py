@@ -56,3 +56,20 @@ def test_there_is_no_warning_where_the_reference_is_reached():
 def test_limits_that_cannot_hold_it_and_a_plant_with_unknown_loads_are_named(tmp_path):
     assert "can't be held: at the operating point it needs 2.4 of input 1" in warnings(room(input_limits=(0, 2)))[0]
     assert "`feedback: local` with `drift`" in warnings(dplq.load(written(tmp_path, document("rtu"))))[0]
+
+
+def test_a_recorded_load_past_the_limits_and_a_drift_that_is_ignored_are_named():
+    (note,) = warnings(room(feedback="local", drift=0.01, input_limits=(0, 3), load=-20))
+    assert "can't be held: under a recorded load it needs 7.067 of input 1" in note
+    assert "room ignores its model's `drift`. That needs `feedback: local`." in dplq.analyze(room(drift=0.01)).notes
+
+
+def test_a_constant_series_and_times_of_day_written_as_numbers_are_warned_of(tmp_path, caplog):
+    content = document("thermostat")
+    content["agents"][0]["private"] = {
+        "disturbance": {"values": [-1, -1], "sample_period": 1},
+        "schedule": [{"at": 6.30, "reference": 21}, {"at": 22.30, "reference": 18}],
+    }
+    dplq.load(written(tmp_path, content))
+    assert "Give `offset: 0`" in caplog.text
+    assert 'A time of day is written "06:30"' in caplog.text

@@ -70,6 +70,12 @@ def with_agents(*entries):
         ("W: 1e-3", "W: !!python/object/apply:os.getcwd []", ":7: the tag .* is not supported"),
         ("    W", "\tW", ":7: not valid YAML.*tabs"),
         ("period: 1", "peroid: 1", ":2: peroid is not a known key here. Did you mean period"),
+        (
+            "model: tank",
+            "model: tank\n    drift: 1",
+            r":12: .*drift is not a known key here. It belongs under models\.\*",
+        ),
+        ("cost:", with_agents("name: a, private: {setpoint: 1}"), "The keys here are reference, initial_state"),
         ("period: 1", "period: -1", ":2: period must be above 0"),
         ("version: 1", "version: 2", ":1: version is 2, and this dplq reads version 1"),
         ("model: tank", "model: tanks", ":11: .*model is 'tanks', but the models are tank"),

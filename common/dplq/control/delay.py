@@ -43,10 +43,12 @@ def delay_margins(scenario: Scenario) -> list[float]:
     one that couples all classes. A margin is rounded down to 1/64.
     """
     units, controller = scenario.units, scenario.controller
-    margins = [_margin([unit], unit.own_law.L) for unit in units]
+    of_kind: dict[object, float] = {}
     for unit in units:
-        if (law := controller.deviation_law(unit.number)) is not None:
-            margins[unit.number] = min(margins[unit.number], _margin([unit], law.L))
+        if unit.kind not in of_kind:
+            laws = (unit.own_law, controller.deviation_law(unit.number))
+            of_kind[unit.kind] = min(_margin([unit], law.L) for law in laws if law)
+    margins = [of_kind[unit.kind] for unit in units]
     entries, means = controller.means_law()
     coupled = _margin([units[entry] for entry in entries], means.L) if len(means.A) <= _MOST_COUPLED_STATES else 1
     # Agents that the cost does not couple are as they are alone. Any loss beyond the worst of those is everyone's.

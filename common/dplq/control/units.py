@@ -40,6 +40,18 @@ class Unit:
         """The same agents, with other privacy or feedback."""
         return type(self)(self.number, self.entry, agent, self.Q, self.R)
 
+    @cached_property
+    def kind(self) -> object:
+        """Equal for units whose loops and filters are, so that a large fleet's figures are worked out once."""
+        return (
+            self.model,
+            self.agent.feedback,
+            self.Q.tobytes(),
+            self.R.tobytes(),
+            self.noise.factor.tobytes(),
+            self.agent.output_noise.multiplier,
+        )
+
     def self_steering(self) -> Self:
         """A copy whose site closes the loop even under Algorithm 1, for ticks on which nothing is released."""
         other = self.with_agent(self.agent)
@@ -78,7 +90,7 @@ class Unit:
         if not self.agent.local:
             return steady_state(self.model, self.noise.covariance)
         try:
-            return twin_steady_state(self.loop.twin_A, self.model.C, self.loop.filter, self.noise.covariance)
+            return _twin_filter(self.loop, self.noise.covariance.tobytes())
         except NoSolutionError:
             problem = "and the privacy noise are too far apart in scale for a filter to be computed."
             raise InputError(problem, "models", self.model.name, "W") from None
@@ -115,6 +127,12 @@ class Unit:
 
     def _mse(self, of_cloud: Array, of_site: Array) -> float:
         return self.count * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]))
+
+
+@lru_cache(maxsize=256)
+def _twin_filter(loop: OwnLoop, V: bytes) -> SteadyState:
+    C = loop.sensed.C[:, : len(loop.twin_A)]
+    return twin_steady_state(loop.twin_A, C, loop.filter, np.frombuffer(V).reshape(len(C), -1))
 
 
 @lru_cache(maxsize=4096)

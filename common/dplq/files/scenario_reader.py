@@ -48,6 +48,10 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious
     except InputError as error:
         error.place = document.place(error.key)
         raise
+    for agent in scenario.agents:
+        times = [at for at, _ in agent.schedule.entries] if agent.schedule and not agent.schedule.daily else []
+        if len(times) > 1 and max(map(float, times)) < min(24, scenario.period):
+            log.warning('The whole schedule of %s lies within one tick. A time of day is written "06:30".', agent.name)
     for caution in cautions(scenario.agents) if cautious else ():
         log.warning("%s", caution)
     return scenario
@@ -151,6 +155,10 @@ class _Builder:
             values = read_series(self._beside(section.file), section.column, section)
         else:
             raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
+        if section.offset is None and values[0] and (values == values[0]).all():
+            log.warning(
+                "%s: a disturbance is constant, and its first value is taken off. Give `offset: 0`.", self._path
+            )
         offset = values[0] if section.offset is None else section.offset
         return Disturbance((values - offset) * section.scale, section.sample_period, section.speed)
 

@@ -112,12 +112,17 @@ def meeting_both(noise: Noise, other: Noise, sensitivity: float) -> Noise:
 def calibrate_noise(budget: Budget, C: Array, calibration: Calibration) -> Noise:
     """The noise that protects x when y = C x is released."""
     CD = C * as_vector(budget.adjacency, "adjacency", C.shape[1])
-    epsilon, s = budget.epsilon, noise_multiplier(budget.epsilon, budget.delta, calibration)
+    return _noise(budget.epsilon, budget.delta, calibration, CD.tobytes(), len(C))
+
+
+@lru_cache(maxsize=1024)
+def _noise(epsilon: float, delta: float, calibration: Calibration, reach: bytes, outputs: int) -> Noise:
+    CD, s = np.frombuffer(reach).reshape(outputs, -1), noise_multiplier(epsilon, delta, calibration)
     if not 1e-100 < s * np.abs(CD).max() < 1e100:
         raise InputError(f"is {epsilon:g}, which with this adjacency puts the noise out of range.", "epsilon")
-    shape = np.linalg.norm(CD, 2) * np.eye(len(C))
+    shape = np.linalg.norm(CD, 2) * np.eye(outputs)
     if calibration == "kappa":
-        return Noise(s, shape, (1 / (2 * s * math.sqrt(_k(budget.delta) ** 2 + 2 * epsilon)) - 1) / epsilon)
+        return Noise(s, shape, (1 / (2 * s * math.sqrt(_k(delta) ** 2 + 2 * epsilon)) - 1) / epsilon)
     if is_definite(CD @ CD.T):
         triangle = np.linalg.qr(CD.T).R.T
         shape = triangle * np.sign(np.diag(triangle))

@@ -60,6 +60,7 @@ class AgentAnalysis:
     disturbance_delta: float | None
     series_adjacency: list[SeriesAdjacency | None]
     delay_margin: float
+    settling_ticks: int
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,8 @@ def analyze(scenario: Scenario) -> Analysis:
     outputs, references = sum(map(prices.from_outputs, units)), sum(map(prices.from_reference, units))
     of_privacy = outputs + references
     margins = delay_margins(scenario)
-    agents = [_agent(agent, own, prices, of_privacy, scenario.period, margins) for agent, own in scenario.entries()]
+    entries = zip(scenario.entries(), hidden(scenario), strict=True)
+    agents = [_agent(*entry, sizes, prices, of_privacy, scenario.period, margins) for entry, sizes in entries]
     rate = sum(map(prices.rate, units))
     paper = _paper(scenario, prices)
     alternatives = {
@@ -130,6 +132,7 @@ def analyze(scenario: Scenario) -> Analysis:
             *_harm(cost, by_feedback),
             *offset_notes(scenario),
             *([delay_note(stiff, min(margins), scenario.period)] if stiff else []),
+            *_slow_to_settle(agents, scenario.period),
             *cautions(scenario.agents),
             *left_out(scenario),
             *_misses(scenario, prices, paper.cost_rate_bounds, rate),
@@ -140,7 +143,7 @@ def analyze(scenario: Scenario) -> Analysis:
 
 
 def _agent(
-    agent: Agent, units: list[Unit], prices: Prices, total: float, period: float, margins: list[float]
+    agent: Agent, units: list[Unit], sizes: Hidden, prices: Prices, total: float, period: float, margins: list[float]
 ) -> AgentAnalysis:
     privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
     reference = agent.budgets.get("reference")
@@ -160,8 +163,9 @@ def _agent(
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
-        hidden=(sizes := hidden(units)),
+        hidden=sizes,
         delay_margin=min(margins[unit.number] for unit in units),
+        settling_ticks=max(unit.loop.settling_ticks for unit in units),
         not_hidden=not_hidden(agent, sizes),
         disturbance_epsilon=privacy.disturbance.epsilon if privacy.disturbance else None,
         disturbance_delta=privacy.disturbance.delta if privacy.disturbance else None,
@@ -169,6 +173,16 @@ def _agent(
         if any(agent.series)
         else [],
     )
+
+
+def _slow_to_settle(agents: list[AgentAnalysis], period: float) -> list[str]:
+    slowest = max(agents, key=lambda agent: agent.settling_ticks)
+    if (ticks := slowest.settling_ticks) <= 200:
+        return []
+    return [
+        f"After each start or missed reading, the cloud can't coordinate {slowest.name} for {ticks:,} ticks "
+        f"({ticks * period:,.6g} s), while its site's filter settles. The site controls it all the while."
+    ]
 
 
 def _harm(cost: Cost, by_feedback: dict[str, float]) -> list[str]:

@@ -4,6 +4,7 @@ The controller's matrices don't depend on privacy, and the covariances of the cl
 references' noise are block diagonal, so each unit pays for its own noise at prices that are fixed.
 """
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.blocks import block_diagonal
+from dplq.control.classes import ClassMatrix
 from dplq.control.design import Scenario
 from dplq.control.regulator import Regulator
 from dplq.control.units import Unit, over_units
+from dplq.errors import InputError
 from dplq.problem.agent import FEEDBACKS, Feedback
 from dplq.problem.sites import shared_sites
 from dplq.problem.vectors import cloud_references
@@ -89,10 +92,15 @@ def without_cloud(scenario: Scenario) -> float:
     u = over_units(scenario.units, lambda unit: unit.own_law.U)(reference)
     alone = (unit for unit in scenario.units if not unit.agent.site)
     cost = sum(unit.count * _of_noise(unit, unit.own_law.K, unit.own_law.Psi) for unit in alone)
+    designs: dict[object, tuple[ClassMatrix, ClassMatrix, float]] = {}
     for site in shared_sites(scenario):
-        part = site.own_part(scenario)
-        x[site.states], u[site.inputs] = steady_point(part)
-        cost += noise_cost(part)
+        alike = tuple((a.model, a.count, a.drifts) for a in site.agents) if scenario.controller.by_classes else site
+        if alike not in designs:
+            part = site.own_part(scenario)
+            designs[alike] = *_to_steady_point(part), noise_cost(part)
+        G, U, of_noise = designs[alike]
+        x[site.states], u[site.inputs] = G(reference[site.states]), U(reference[site.states])
+        cost += of_noise
     return cost + steady_cost(scenario, x, u)
 
 
@@ -105,9 +113,14 @@ def noise_cost(scenario: Scenario) -> float:
 
 def steady_point(scenario: Scenario) -> tuple[Array, Array]:
     """The state and the input at which the loop comes to rest, without noise."""
-    controller, reference = scenario.controller, cloud_references(scenario.agents)
-    G, U = controller.matrix(lambda part: part.G), controller.matrix(lambda part: part.U, to_inputs=True)
+    (G, U), reference = _to_steady_point(scenario), cloud_references(scenario.agents)
     return G(reference), U(reference)
+
+
+def _to_steady_point(scenario: Scenario) -> tuple[ClassMatrix, ClassMatrix]:
+    return scenario.controller.matrix(lambda part: part.G), scenario.controller.matrix(
+        lambda part: part.U, to_inputs=True
+    )
 
 
 def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
@@ -143,21 +156,22 @@ def left_out(scenario: Scenario) -> list[str]:
     notes = [note] if what else []
     if any(agent.drifts for agent in scenario.agents):
         notes.append(
-            "With `drift`, these figures are of the twin: the plant's departure from its target, without the input "
-            "that holds it there. `dplq simulate` gives the plant's own."
+            "With `drift`, these figures are of the twin: they count only departures from the set point, and from "
+            "the input that holds it. `dplq simulate` and `dplq run` count the whole input, and can give far more."
         )
     return notes
 
 
-def comparable_feedbacks(scenario: Scenario) -> tuple[Feedback, ...]:
-    """The kinds whose costs are of the same thing as this scenario's. With drift, they are not."""
-    if all(agent.model.drift is None for agent in scenario.agents):
-        return FEEDBACKS
-    return tuple(
-        kind
-        for kind in FEEDBACKS
-        if all(agent.feedback == kind for agent in scenario.agents if agent.model.drift is not None)
-    )
+def comparable_feedbacks(scenario: Scenario) -> dict[Feedback, Scenario]:
+    """The kinds that can be designed, and whose costs are of the same thing as this scenario's: not so with drift."""
+    kinds = {}
+    for kind in FEEDBACKS:
+        if all(agent.feedback == kind for agent in scenario.agents if agent.model.drift is not None):
+            with contextlib.suppress(InputError):
+                other = scenario.with_feedback(kind)
+                _ = [unit.steady for unit in other.units]
+                kinds[kind] = other
+    return kinds
 
 
 def trace(X: Array, Y: Array) -> float:

@@ -6,13 +6,14 @@ Privacy"). Under Algorithm 1 that is the plant's open-loop response. With local 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
+from dplq.control.design import Scenario
 from dplq.control.units import Unit
 from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
@@ -55,10 +56,12 @@ def series_adjacency(series: Disturbance, period: float) -> SeriesAdjacency:
     )
 
 
-def hidden(units: Sequence[Unit]) -> Hidden:
-    """What holds for every agent of one entry."""
-    sizes = (np.min(kind, axis=0).tolist() for kind in zip(*map(covered_sizes, units), strict=True))
-    return Hidden(*([None if size == np.inf else size for size in kind] for kind in sizes))
+def hidden(scenario: Scenario) -> Iterator[Hidden]:
+    """For each entry, what holds for every one of its agents."""
+    of_kind = {kind: covered_sizes(unit) for kind, unit in {unit.kind: unit for unit in scenario.units}.items()}
+    for _, units in scenario.entries():
+        least = (np.min(event, axis=0).tolist() for event in zip(*(of_kind[unit.kind] for unit in units), strict=True))
+        yield Hidden(*([None if size == np.inf else size for size in sizes] for sizes in least))
 
 
 def covered_sizes(unit: Unit) -> tuple[Array, Array, Array]:
@@ -84,12 +87,12 @@ def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
     reasons = []
     if events:
         reasons.append(
-            f"The guarantee covers {' or '.join(events)} at no size: that moves an integrator or an unstable mode, "
-            "and so shows in the releases for ever. With `feedback: local` it fades, and is covered."
+            f"The guarantee does not cover {' or '.join(events)}, however small: that moves an integrator or an "
+            "unstable mode, and so shows for ever. With `feedback: local` it fades, and is covered."
         )
     if 0 in sizes.step:
         reasons.append(
-            "The guarantee covers a lasting disturbance at no size: it shows in every later release. With "
+            "The guarantee does not cover a lasting disturbance: it shows in every later release. With "
             "`feedback: local` and `drift` the site cancels it, and it is covered."
         )
     return reasons

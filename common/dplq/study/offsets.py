@@ -5,14 +5,17 @@ the operating point.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
-from dplq.control.drift import target
+from dplq.control.drift import Target, target
+from dplq.control.regulator import Regulator
 from dplq.control.targets import beyond_limits
 from dplq.control.units import Unit
+from dplq.problem.model import Model
 from dplq.problem.vectors import places
 from dplq.study.costs import steady_point
 
@@ -34,7 +37,7 @@ def offset_notes(scenario: Scenario) -> list[str]:
 
 def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
     agent, model, law = unit.agent, unit.model, unit.own_law
-    aim, reference = target(law, model.E), np.broadcast_to(agent.reference - model.operating_state, resting.shape)
+    aim, reference = _target(law, model), np.broadcast_to(agent.reference - model.operating_state, resting.shape)
     stated = [
         reference,
         *(
@@ -52,17 +55,15 @@ def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
                 "the states that don't matter."
             ),
         )
+    if problem := beyond_limits(unit, wanted + model.operating_state, under_any_load=True):
+        yield f"The reference of {agent.name} {problem.rstrip('.')}", ""
     if agent.drifts:
         return
+    if model.drift is not None:
+        yield f"{agent.name} ignores its model's `drift`", "That needs `feedback: local`."
     rests = np.vstack([resting + (each - reference) @ law.G.T for each in stated])
     if what := _miss(unit, rests, nearest, wanted):
-        yield (
-            what,
-            f"R prices the input that would hold the reference. Lower R, give the model an operating_point "
-            f"near the reference, or use {_DRIFT}.",
-        )
-    if problem := beyond_limits(unit, wanted + model.operating_state):
-        yield f"The reference of {agent.name} {problem.rstrip('.')}", ""
+        yield what, f"R prices the input that would hold the reference. Lower R, or use {_DRIFT}."
     if any(agent.series):
         load = np.array([one.values[np.abs(one.values).argmax()] if one else 0 for one in agent.series])
         if what := _miss(unit, rests + _under_load(unit, model.E @ load), rests + aim.G_d @ load, wanted):
@@ -77,6 +78,11 @@ def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
         )
 
 
+@lru_cache(maxsize=256)
+def _target(law: Regulator, model: Model) -> Target:
+    return target(law, model.E)
+
+
 def _under_load(unit: Unit, drive: Array) -> Array:
     """How far a constant drive that the filter does not know of moves the plant. Other agents are left out."""
     A, C, identity = unit.model.A, unit.model.C, np.eye(unit.model.n)
@@ -86,18 +92,19 @@ def _under_load(unit: Unit, drive: Array) -> Array:
 
 
 def _miss(unit: Unit, x: Array, goal: Array, reference: Array) -> str | None:
-    """The worst notable miss among the rows, by its most costly state. One within the noise's own effect is none."""
+    """The worst notable miss among the rows, by its most costly states. One within the noise's own effect is none."""
     Q, model, error = unit.Q, unit.model, x - goal
     allowed = _NOTABLE**2 * (np.vecdot(reference @ Q, reference) + np.vdot(unit.own_law.K, model.W))
     excess = np.vecdot(error @ Q, error) - allowed
     if excess[row := int(excess.argmax())] <= 0:
         return None
-    state = int((error[row] ** 2 * np.diag(Q)).argmax())
-    found, aimed = (
-        f"{value[row, state] + model.operating_state[state]:.4g} {model.units[state]}".strip() for value in (x, goal)
-    )
-    label = f"state {model.states[state]}" if model.states[state].isdigit() else model.states[state]
-    return f"{unit.agent.single(row % unit.count).name} will settle with {label} at {found}, not {aimed}"
+    costs = error[row] ** 2 * np.diag(Q)
+    misses = []
+    for state in sorted(np.argsort(-costs)[: min(_MOST_NAMED, int((costs > 0.05 * costs.max()).sum()))]):
+        unit_name, origin, name = model.units[state], model.operating_state[state], model.states[state]
+        found, aimed = (f"{value[row, state] + origin:.4g} {unit_name}".strip() for value in (x, goal))
+        misses.append(f"{'state ' if name.isdigit() else ''}{name} at {found}, not {aimed}")
+    return f"{unit.agent.single(row % unit.count).name} will settle with {', and '.join(misses)}"
 
 
 def _some(whats: list[str]) -> str:

@@ -48,7 +48,9 @@ def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], titl
         axes.set_ylabel(f"input {number + 1} (model's units)")
     for number, row in enumerate(model.C[:outputs]):
         draw_released(axes := next(unused), times, record["y"][:, number], BLUE)
-        axes.set_title("What the cloud gets", fontsize="medium")
+        axes.set_title(
+            "What the cloud gets: departures, with noise" if agent.drifts else "What the cloud gets", fontsize="medium"
+        )
         axes.set_ylabel(_label(agent, row, number), parse_math=False)
     for axes in panels:
         axes.set_xlabel(time_label)

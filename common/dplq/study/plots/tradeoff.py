@@ -26,11 +26,9 @@ def tradeoff_figure(scenario: Scenario) -> Figure:
         (scenario.with_privacy(partial(replace, calibration="kappa")), ORANGE, "-", "kappa (the paper's)"),
         (scenario.with_privacy(partial(replace, calibration="analytic")), BLUE, "-", "analytic"),
     ]
-    for kind in comparable_feedbacks(scenario):
+    for kind, other in comparable_feedbacks(scenario).items():
         if any(agent.feedback != kind for agent in scenario.agents):
-            curves.append(
-                (scenario.with_feedback(kind), GREEN, "-" if kind == "local" else "-.", f"with feedback: {kind}")
-            )
+            curves.append((other, GREEN, "-" if kind == "local" else "-.", f"with feedback: {kind}"))
     for variant, colour, style, label in curves:
         swept = [variant.with_epsilon(float(epsilon)) for epsilon in epsilons]
         cost.plot(epsilons, [shown(prices.of_all_privacy(at)) for at in swept], style, color=colour, label=label)
