@@ -11,8 +11,9 @@ from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
-from dplq.study.guarantees import Hidden, SeriesAdjacency, cautions, hidden, not_hidden, series_adjacency
+from dplq.study.guarantees import Hidden, cautions, hidden, not_hidden
 from dplq.study.offsets import offset_notes
+from dplq.study.series_adjacency import SeriesAdjacency, series_adjacency
 from dplq.study.theorems import Bounds
 
 
