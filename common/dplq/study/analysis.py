@@ -116,9 +116,7 @@ def analyze(scenario: Scenario) -> Analysis:
     cost = Cost(
         prices.non_private + of_privacy, prices.non_private, of_privacy, outputs, references, without_cloud(scenario)
     )
-    by_feedback = {
-        str(kind): prices.of_all_privacy(scenario.with_feedback(kind)) for kind in comparable_feedbacks(scenario)
-    }
+    by_feedback = {str(kind): prices.of_all_privacy(other) for kind, other in comparable_feedbacks(scenario).items()}
     stiff = [agent.name for agent in agents if agent.delay_margin < LATEST_INPUT]
     return Analysis(
         mse_prior=sum(agent.mse_prior for agent in agents),
