@@ -66,11 +66,12 @@ def deploy(
     from dplq_cli.deployment.bundles import write_bundles
     from dplq_cli.deployment.orchestrators import write_compose, write_kubernetes
 
-    deployment = write_bundles(options.load(source), out, cloud_host or [], (authority_cert, authority_key), owner)
+    scenario = options.load(source)
+    deployment = write_bundles(scenario, out, cloud_host or [], (authority_cert, authority_key), owner)
     written = [write_compose(deployment, image)]
     if kubernetes or (out / "kubernetes.yaml").exists():
         written.append(write_kubernetes(deployment, image))
-    terminal.show(summaries.of_deployment(deployment, written))
+    terminal.show(summaries.of_deployment(scenario, deployment, written))
 
 
 def cloud(

@@ -22,6 +22,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             return f"Theorem {number} {paper.reasons[key]}"
         return f"{' to '.join(map(figure, value)) if isinstance(value, tuple) else figure(value)} (Theorem {number})"
 
+    yield from sources_table(scenario)
     yield privacy_table(scenario)
     yield _comparison(analysis)
     exact = [
@@ -112,6 +113,11 @@ def _comparison(analysis: "Analysis") -> Table:
         for label, value in above.items()
     ]
     return Table("Who closes the loop", ["", "cost per tick", "above no privacy"], rows)
+
+
+def sources_table(scenario: "Scenario") -> Iterator[Table]:
+    if scenario.sources:
+        yield Table("Read from files", [""], [(line,) for line in scenario.sources])
 
 
 def privacy_table(scenario: "Scenario") -> Table:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dplq_cli.summaries.analysis import privacy_table
+from dplq_cli.summaries.analysis import privacy_table, sources_table
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ def of_run(scenario: "Scenario", result: dict[str, Any]) -> Iterator[Block]:
     yield Table(f"{result['ticks']:,} ticks; agents: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
 
 
-def of_deployment(deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:
+def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:
+    yield from sources_table(scenario)
     cloud, sites = deployment.cloud.folder, [bundle.folder for bundle in deployment.sites]
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),

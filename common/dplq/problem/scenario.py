@@ -42,6 +42,8 @@ class Problem:
             )
         self.period = self._common_period(period)
         self.fallback_Q: Weight | None = None
+        self.sources: list[str] = []
+        """For a scenario from a file: a line on each series and matrix that it read from other files."""
         self._check_names()
         states = [(agent.model.n, agent.count) for agent in self.agents]
         inputs = [(agent.model.m, agent.count) for agent in self.agents]

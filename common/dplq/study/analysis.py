@@ -94,6 +94,7 @@ class Analysis:
     notes: list[str]
     cost_by_feedback: dict[str, float]
     delay_margin: float
+    sources: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -138,6 +139,7 @@ def analyze(scenario: Scenario) -> Analysis:
         ],
         cost_by_feedback=by_feedback,
         delay_margin=min(margins),
+        sources=scenario.sources,
     )
 
 
