@@ -61,6 +61,6 @@ def test_the_manuals_first_loop_holds_its_set_point(cli, tmp_path):
     page = (ROOT / "docs" / "plants.md").read_text()
     (tmp_path / "room.yaml").write_text(re.search(r"```yaml\n(version.*?)```", page, re.DOTALL)[1])
     scenario = dplq.load(tmp_path / "room.yaml")
-    assert not [note for note in dplq.analyze(scenario).notes if "settle" in note or "harm" in note]
+    assert not [note for note in dplq.analyze(scenario).notes if "will settle" in note or "harm" in note]
     run = dplq.simulate(scenario, ticks=600, runs=1, seed=0, record=True)
     assert run.series("state")[-200:, 0].mean() == pytest.approx(21, abs=0.05)

@@ -39,7 +39,10 @@ SIGMA = dplq.noise_multiplier(BUDGET["epsilon"], BUDGET["delta"])
 
 def numbers_in(message):
     assert not len(UnknownFieldSet(message))
-    for _, value in message.ListFields():
+    for field, value in message.ListFields():
+        if field.name == "input_limits":  # they are the model's, and equal an input that saturates
+            assert np.frombuffer(value).tolist() == [-0.77, 0.77]
+            continue
         for item in [value] if isinstance(value, Message | bytes | str | int | float) else value:
             if isinstance(item, Message):
                 yield from numbers_in(item)

@@ -1,6 +1,7 @@
 """Modbus devices as they come, played by a few lines on a raw socket."""
 
 import math
+import contextlib
 import socket
 import struct
 import threading
@@ -32,12 +33,16 @@ class Device:
     def _serve(self):
         while True:
             self.connections.append(connection := self._server.accept()[0])
-            while frame := connection.recv(300):
-                unit, function, address, value = struct.unpack(">BBHH", frame[6:12])
-                self.requests.append(unit)
-                if unit != self._silent:
-                    answer = self._answer(function, address, value, frame)
-                    connection.sendall(frame[:4] + struct.pack(">HB", len(answer) + 1, unit) + answer)
+            with contextlib.suppress(ConnectionError):
+                self._talk(connection)
+
+    def _talk(self, connection):
+        while frame := connection.recv(300):
+            unit, function, address, value = struct.unpack(">BBHH", frame[6:12])
+            self.requests.append(unit)
+            if unit != self._silent:
+                answer = self._answer(function, address, value, frame)
+                connection.sendall(frame[:4] + struct.pack(">HB", len(answer) + 1, unit) + answer)
 
     def _answer(self, function, address, value, frame):
         if function not in self._functions:

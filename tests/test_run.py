@@ -56,10 +56,9 @@ def test_the_ten_areas_close_their_own_loops_over_the_network(processes):
     assert np.std(noise) == pytest.approx(scenario.agents[0].output_noise.multiplier, rel=0.06)
 
 
-def mixed_sites():
-    content = tanks(
-        "a", "b", "c", "d", E=[0, 1], C=[1, 0], measurement_noise=0.1, input_limits={"min": -0.4, "max": 0.4}
-    )
+def mixed_sites(pole=0.99):
+    model = {"A": [[pole, 0.1], [0, 0.8]], "E": [0, 1], "C": [1, 0], "measurement_noise": 0.1}
+    content = tanks("a", "b", "c", "d", **model, input_limits={"min": -0.4, "max": 0.4})
     content["agents"][0] |= {"site": "both", "count": 3}
     content["agents"][1] |= {"count": 2}
     content["agents"][2] |= {"site": "both", "private": {"disturbance": {"values": [0, 1, 0.3], "sample_period": 2}}}
@@ -83,6 +82,16 @@ def test_a_seeded_run_equals_the_simulation(processes, cli, content):
     for file in files:
         ours, theirs = (columns(processes.folder / side / file, "[a-z]+") for side in ("run", "simulated"))
         np.testing.assert_allclose(ours, theirs, atol=1e-9, rtol=0)
+
+
+def test_a_seeded_run_parts_from_the_simulation_only_when_a_plant_has_run_away(processes, cli):
+    flags = (written(processes.folder, mixed_sites(pole=1.02)), "--ticks", 300, "--seed", 7)
+    run = processes.dplq("run", *flags, "--out", "run")
+    cli("simulate", *flags, "--runs", 1, "--out", "simulated")
+    tick = int(run.ends().says(r"From tick (\d+), the other sites' inputs leave out both: it is running away")[1])
+    ours, theirs = (columns(processes.folder / side / "d.csv", "x") for side in ("run", "simulated"))
+    np.testing.assert_allclose(ours[:tick], theirs[:tick], atol=1e-9, rtol=0)
+    assert np.abs(ours).max() < 15 < 50 < np.abs(theirs).max()
 
 
 def test_measured_load_is_held_in_every_zone(processes, reference_data):
