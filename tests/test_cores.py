@@ -19,7 +19,7 @@ from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 from support.dense import Dense
 from support.memory import MemorySite
-from support.scenarios import PRIVACY
+from support.scenarios import PRIVACY, first_quick
 
 LIMIT = 0.4
 MODEL = dplq.Model([[1.02, 0.1], [0, 0.8]], [0.1, 1], W=0.1, C=[1, 0.5], input_limits=(-LIMIT, LIMIT))
@@ -155,7 +155,7 @@ def misbehave(network, rng):
     network.wait(0.15)
 
 
-@pytest.mark.parametrize("batch", range(10))
+@pytest.mark.parametrize("batch", first_quick(10))
 def test_under_a_thousand_schedules_nothing_is_noised_twice_and_the_estimates_agree(batch, monkeypatch):
     monkeypatch.setattr("dplq_agent.core._RESERVED_TICKS", 6)
     compared = clipped = late = 0

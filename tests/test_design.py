@@ -13,7 +13,7 @@ from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import _doubling, solve_riccati
 from dplq.control.kalman import steady_state, steady_state_without_privacy
 from support.dense import Dense
-from support.scenarios import PRIVACY, REFERENCE, definite, random_model, random_privacy, random_scenario
+from support.scenarios import PRIVACY, REFERENCE, definite, first_quick, random_model, random_privacy, random_scenario
 
 NAMES = ["ten-area", "scalar", "mixed"]
 
@@ -76,7 +76,7 @@ def test_an_unstable_mode_that_q_ignores_falls_back_on_scipy():
     assert solve_riccati(*(np.array([[value]]) for value in (2.0, 1.0, 0.0, 1.0))).K[0, 0] == pytest.approx(3)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", first_quick(20, quick=2))
 def test_class_path_equals_the_dense_answer(seed):
     rng = np.random.default_rng(seed)
     n, m = int(rng.integers(1, 4)), int(rng.integers(1, 3))

@@ -36,11 +36,13 @@ def test_the_best_observer_reads_the_load_unless_it_is_protected():
     assert errors[2] > 0.9
 
 
+@pytest.mark.long
 def test_the_report_draws_the_load_beside_the_clouds_estimates(cli, tmp_path):
     cli("report", "hidden-load", "--ticks", 300, "--runs", 2, "--agent", "south-2", "--figures", "figures")
     assert (tmp_path / "figures" / "load-south-2.png").exists()
 
 
+@pytest.mark.long
 def test_two_areas_bring_frequency_and_tie_flow_back_after_a_load_step(processes, cli):
     processes.dplq("run", "two-area", "--ticks", 700, "--out", processes.records).ends()
     u, measured = (

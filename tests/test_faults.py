@@ -37,6 +37,7 @@ main()
 """
 
 
+@pytest.mark.long
 def test_a_lockstep_run_whose_cloud_is_killed_records_what_an_undisturbed_one_does(processes):
     processes.deploy(local(tanks("a", "b", "c", input_limits={"min": -0.5, "max": 0.5}), "a", "c"))
     calm = processes.dplq("run", "scenario.yaml", "--ticks", 1500, "--seed", 3, "--out", "calm")
@@ -159,6 +160,7 @@ def test_the_cloud_builds_its_filter_from_the_noise_that_a_site_announces(proces
     np.testing.assert_allclose(u, list(Dense(dplq.load(own)).inputs(y, reference[0])), atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_site_whose_noise_is_late_keeps_time_and_says_so(processes):
     content = tanks("a")
     content["agents"][0] |= {"count": 10_000, "site": "big"}

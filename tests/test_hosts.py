@@ -90,6 +90,7 @@ def test_too_few_open_files_are_raised_or_named(processes):
     run(14, 500).ends()
 
 
+@pytest.mark.long
 def test_of_two_copies_of_a_site_the_first_stays_and_a_clean_stop_is_logged_as_one(processes):
     processes.deploy(tanks("a"))
     cloud = processes.cloud()

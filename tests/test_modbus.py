@@ -1,7 +1,7 @@
 """Modbus devices as they come, played by a few lines on a raw socket."""
 
-import math
 import contextlib
+import math
 import socket
 import struct
 import threading

@@ -226,6 +226,7 @@ def test_a_wrong_register_map_is_refused(tmp_path, change, cause):
         dplq.load(written(tmp_path, content))
 
 
+@pytest.mark.long
 def test_behind_modbus_a_load_step_leaves_no_offset_even_after_the_unit_restarts(processes):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -84,6 +84,7 @@ def test_a_seeded_run_equals_the_simulation(processes, cli, content):
         np.testing.assert_allclose(ours, theirs, atol=1e-9, rtol=0)
 
 
+@pytest.mark.long
 def test_a_seeded_run_parts_from_the_simulation_only_when_a_plant_has_run_away(processes, cli):
     flags = (written(processes.folder, mixed_sites(pole=1.02)), "--ticks", 300, "--seed", 7)
     run = processes.dplq("run", *flags, "--out", "run")
@@ -94,6 +95,7 @@ def test_a_seeded_run_parts_from_the_simulation_only_when_a_plant_has_run_away(p
     assert np.abs(ours).max() < 15 < 50 < np.abs(theirs).max()
 
 
+@pytest.mark.long
 def test_measured_load_is_held_in_every_zone(processes, reference_data):
     scenario = reference_data / "reference" / "measured-load.yaml"
     processes.dplq("run", scenario, "--ticks", 8640, "--out", processes.records).ends()
@@ -101,6 +103,7 @@ def test_measured_load_is_held_in_every_zone(processes, reference_data):
         assert 2e-4 < np.sqrt(np.mean(columns(processes.records / f"{zone}.csv", "x")[:, 0] ** 2)) < 4e-4
 
 
+@pytest.mark.long
 def test_the_household_file_drives_a_run(processes, reference_data):
     content = document("rtu")
     content["models"]["area"]["W"] = 1e-12

@@ -15,6 +15,11 @@ BUDGET = {"epsilon": 1, "delta": 0.001, "adjacency": 1}
 PRIVACY = dplq.Privacy(dplq.Budget(**BUDGET), dplq.Budget(**BUDGET))
 
 
+def first_quick(count, quick=1):
+    """Seeds or batches, of which all but the first few are left to `make test-long`."""
+    return [pytest.param(number, marks=() if number < quick else pytest.mark.long) for number in range(count)]
+
+
 def document(name):
     path = REFERENCE / f"{name}.yaml"
     return YAML(typ="safe").load(path if path.exists() else ROOT / "common" / "dplq" / "examples" / f"{name}.yaml")
