@@ -16,7 +16,7 @@ from support.worlds import distance, secret_parts
 EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
 
 
-@pytest.mark.parametrize("case", [case for case in EXPECTED if not case.startswith("homes")])
+@pytest.mark.parametrize("case", [case for case in EXPECTED if "hidden_push" in EXPECTED[case]])
 def test_analyze_gives_the_expected_pushes(case, cli, tmp_path):
     content = document(case.partition(".")[0])
     found = json.loads(cli("analyze", written(tmp_path, local(content) if "local" in case else content), "--json"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Released
 from dplq.control.design import Scenario
+from dplq.problem.vectors import flat, released
 from dplq.wire.values import saturated
 from dplq_cloud.absences import named
 from dplq_cloud.member import Member
@@ -23,8 +24,8 @@ class StandIns:
         self._scenario, self._members = scenario, members
         self._left_out: list[Member] = []
         self._parts: dict[Member, Scenario] = {}
-        self._K = scenario.controller.matrix(lambda part: part.K)
-        self._G = scenario.controller.matrix(lambda part: part.G)
+        self._K = scenario.controller.matrix(lambda part: part.K, released=True)
+        self._G = scenario.controller.matrix(lambda part: part.G, released=True)
 
     def review(self, number: int, estimate: Released, reference: Released) -> None:
         """Take back the sites that can count again, name any change, and put the stand-ins in place."""
@@ -60,7 +61,7 @@ class StandIns:
 
     def _part(self, member: Member) -> Scenario:
         if member not in self._parts:
-            self._parts[member] = member.site.part_of(self._scenario)
+            self._parts[member] = member.whole.part_of(self._scenario)
         return self._parts[member]
 
     def _distance(self, member: Member, own: Released, estimate: Released, resting: Callable[[], Array]) -> float:
@@ -71,27 +72,30 @@ class StandIns:
         states = member.site.states
         if not member.watch.has_counted:
             part = self._part(member)
-            return member.distance(np.where((part.fallback_Q or part.Q).diagonal() > 0, own - resting()[states], 0))
+            weighed = (part.fallback_Q or part.Q).diagonal([(a.model.n, a.count) for a in member.site.agents]) > 0
+            return member.distance(np.where(weighed, own - resting()[states], 0))
         places = [estimate[states]] if member.last_counted is None else [estimate[states], member.last_counted]
         return min(member.distance(own - place) for place in places)
 
     def _place(self, estimate: Released, resting: Array) -> None:
         """Where the cost to go is least, given the sites that count: in a platoon, at the right gap and speed.
 
-        By conjugate gradients, since K of a large fleet can only be multiplied by.
+        By conjugate gradients, since K of a large fleet can only be multiplied by. A pooled entry's mean
+        counts as all of its agents, and K is symmetric under that product.
         """
         free = np.zeros(len(estimate))
         for member in self._left_out:
             free[member.site.states] = 1
+        pools = flat(released(self._scenario.agents), lambda agent: np.full(agent.model.n, agent.pool))
         direction = residual = free * self._K(resting - estimate)
-        size = first = residual @ residual
+        size = first = residual @ (pools * residual)
         for _ in range(_MOST_ITERATIONS):
             moved = free * self._K(direction)
-            if size <= 1e-24 * first or (curvature := direction @ moved) <= 0:
+            if size <= 1e-24 * first or (curvature := direction @ (pools * moved)) <= 0:
                 break
             estimate[:] += size / curvature * direction
             residual, before = residual - size / curvature * moved, size
-            size = residual @ residual
+            size = residual @ (pools * residual)
             direction = residual + size / before * direction
 
 

@@ -46,6 +46,15 @@ def local(content, *names):
     return content | {"agents": agents}
 
 
+def pooled_tanks(count=3, **model):
+    """Sites a and b are pooled, and b has a reference for each agent. Site c is not."""
+    content = local(tanks("a", "b", "c", **model))
+    for agent, size in zip(content["agents"], (count, 4, 2), strict=True):
+        agent |= {"count": size, "site": agent["name"], "pooled": agent["name"] != "c"}
+    content["agents"][1]["private"] = {"reference": [[row + 0.5, 0] for row in range(4)]}
+    return content
+
+
 def assert_matches(found, expected):
     for key, value in expected.items():
         if isinstance(value, dict):

@@ -73,6 +73,11 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         "An observer who sees every release, and must say whether one such event happened, is right at best as "
         "often as the last column says. A coin gets 50%."
     )
+    if any(agent.pooled for agent in scenario.agents):
+        yield (
+            "In a pooled entry, that is an event at one agent. What all n of them have in common, such as the "
+            "weather, is hidden only up to 1/n of these sizes. Its noise and its MSE are those of its mean."
+        )
     for reason, names in list(reasons.items())[:_MOST_LISTED]:
         yield f"{_listed(names)}: {reason}"
 
@@ -105,8 +110,11 @@ def _listed(items: list[str]) -> str:
 
 def _comparison(analysis: "Analysis") -> Table:
     cost, kinds = analysis.cost, {agent.feedback for agent in analysis.agents}
-    above = {"no privacy": 0.0, f"this scenario ({' and '.join(sorted(kinds))} feedback)": cost.of_privacy}
+    pooled = "" if analysis.cost_unpooled is None else ", pooled"
+    above = {"no privacy": 0.0, f"this scenario ({' and '.join(sorted(kinds))} feedback{pooled})": cost.of_privacy}
     above |= {f"with feedback: {kind}": value for kind, value in analysis.cost_by_feedback.items() if {kind} != kinds}
+    if analysis.cost_unpooled is not None:
+        above["with pooled: false"] = analysis.cost_unpooled
     above["no cloud"] = cost.without_cloud - cost.non_private
     rows = [
         (label, figure(cost.non_private + value), figure(value if value > 1e-12 * cost.non_private else 0))
@@ -127,13 +135,12 @@ def privacy_table(scenario: "Scenario") -> Table:
     rows = []
     for agent, units in scenario.entries():
         guarantees = {kind: f"{budget.epsilon:.4g}, {budget.delta:g}" for kind, budget in agent.budgets.items()}
-        on_reference = (
-            _deviations(agent.reference_noise.deviations.tolist()) if "reference" in guarantees else "not sent"
-        )
+        of_reference = agent.reference_noise.of_mean(agent.pool)
+        on_reference = _deviations(of_reference.deviations.tolist()) if "reference" in guarantees else "not sent"
         noises = _deviations(least_noise(units).deviations.tolist()), on_reference
         rows.append(
             (
-                counted(agent.name, agent.count),
+                counted(agent.name, agent.count) + (", pooled" if agent.pooled else ""),
                 *(guarantees.get(kind, "–") for kind in kinds),
                 *noises,
                 agent.privacy.calibration,

@@ -77,3 +77,32 @@ class BlockDiagonal:
             into = result[..., rows].reshape(*x.shape[:-1], -1, block.shape[1])  # a view: only the last axis is split
             np.matmul(x[..., columns].reshape(*x.shape[:-1], -1, len(block)), block, out=into)
         return result
+
+
+class Means:
+    """Puts each pooled run's mean in place of its agents, given (values per agent, agents, pooled) for each run."""
+
+    def __init__(self, runs: Iterable[tuple[int, int, bool]]) -> None:
+        merged: list[tuple[int, int]] = []  # the values that a run leaves, and how many agents share them
+        for size, count, pooled in runs:
+            if pooled and count > 1:
+                merged.append((size, count))
+            elif merged and merged[-1][1] == 1:
+                merged[-1] = merged[-1][0] + size * count, 1
+            else:
+                merged.append((size * count, 1))
+        self.any = any(pool > 1 for _, pool in merged)
+        whole, means = spans([size * pool for size, pool in merged]), spans([size for size, _ in merged])
+        self._runs = list(zip(whole, means, (np.full(pool, 1 / pool) for _, pool in merged), strict=True))
+
+    def __call__(self, x: Array) -> Array:
+        if not self.any:
+            return x
+        parts = [weights @ x[..., whole].reshape(*x.shape[:-1], len(weights), -1) for whole, _, weights in self._runs]
+        return np.concatenate(parts, axis=-1)
+
+    def spread(self, means: Array) -> Array:
+        """Each mean, for every one of its agents."""
+        if not self.any:
+            return means
+        return np.concatenate([np.tile(means[..., own], len(weights)) for _, own, weights in self._runs], axis=-1)

@@ -3,10 +3,15 @@
 Such a matrix acts on each agent's deviation from its class mean through one small block per class, and
 on the class means, each scaled by √N, through one dense matrix. A dense problem is the case in which
 every agent is a class of its own.
+
+To the cloud, all agents of a pooled entry have one estimate and get one input. Its matrices have one row of
+blocks for them, which counts that many times in a class's sum.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +30,7 @@ class Classes:
         self.models: list[Model] = []
         self.counts: list[int] = []
         self.members: list[tuple[int, int, int]] = []
+        self._pools = [1] * len(agents)
         known: dict[object, int] = {}
         for entry, agent in enumerate(agents):
             model = agent.model
@@ -36,6 +42,20 @@ class Classes:
                     self.counts.append(0)
                 self.counts[number] += count
                 self.members.append((entry, number, count))
+
+    def pooled(self, pools: Sequence[int]) -> Self:
+        """The same classes, for vectors in which a row of each entry stands for that many agents."""
+        other = copy.copy(self)
+        other._pools = list(pools)
+        other.members = [(entry, number, count // pools[entry]) for entry, number, count in self.members]
+        return other
+
+    def weights(self) -> list[Array]:
+        """For each class, how many agents each of its rows stands for."""
+        found: list[list[Array]] = [[] for _ in self.counts]
+        for entry, number, rows in self.members:
+            found[number].append(np.full(rows, float(self._pools[entry])))
+        return [np.concatenate(runs) for runs in found]
 
     def places(self, sizes: Sequence[int]) -> list[Index]:
         """Where each class lies in a flat vector with `sizes[class]` values per agent."""
@@ -91,14 +111,18 @@ class ClassMatrix:
     def _places(self) -> tuple[list[Index], list[Index]]:
         return self._classes.places(self._heights), self._classes.places(self._widths)
 
+    @cached_property
+    def _weights(self) -> list[Array]:
+        return self._classes.weights()
+
     def _by_classes(self, x: Array) -> Array:
-        (targets, sources), counts = self._places, self._classes.counts
+        targets, sources = self._places
         sums = [
-            np.ones(count) @ x[..., source].reshape(*x.shape[:-1], count, -1)
-            for source, count in zip(sources, counts, strict=True)
+            weights @ x[..., source].reshape(*x.shape[:-1], len(weights), -1)
+            for source, weights in zip(sources, self._weights, strict=True)
         ]
         shared = np.concatenate(sums, axis=-1) @ self._on_sums.T
         result = self._each(x)
-        for target, rows, count in zip(targets, self._rows, counts, strict=True):
-            result[..., target] += np.tile(shared[..., rows], count)
+        for target, rows, weights in zip(targets, self._rows, self._weights, strict=True):
+            result[..., target] += np.tile(shared[..., rows], len(weights))
         return result

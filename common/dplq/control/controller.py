@@ -1,12 +1,13 @@
 """The tracking controller u = L x̂ + M g of the paper's Algorithm 1."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Values, require_dense
+from dplq.algebra.arrays import Array, Values, require_dense, spans
 from dplq.algebra.blocks import block_diagonal
 from dplq.algebra.riccati import NoSolutionError, unsteerable_mode
 from dplq.control.classes import Classes, ClassMatrix
@@ -15,6 +16,21 @@ from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 from dplq.problem.weights import BlockWeight, Weight
+
+
+class Law(NamedTuple):
+    L: ClassMatrix
+    N: ClassMatrix
+
+    def feedforward(self, reference: Values) -> Values:
+        """M g, which changes only when a reference does."""
+        return cast(Values, self.N(reference))
+
+    def inputs(self, estimate: Values, feedforward: Values) -> Values:
+        """u = L x̂ + M g"""
+        u = self.L(estimate)
+        u += feedforward
+        return cast(Values, u)
 
 
 class Controller:
@@ -27,6 +43,7 @@ class Controller:
         self._classes = Classes(agents, shared=self.by_classes)
         models, counts = self._classes.models, self._classes.counts
         require_dense(sum(max(model.n, model.m) for model in models), "models")
+        self._states, self._inputs = spans([model.n for model in models]), spans([model.m for model in models])
         A = block_diagonal(model.A for model in models)
         B = block_diagonal(model.B for model in models)
         self._deviations: dict[int, Regulator] = {}
@@ -44,48 +61,72 @@ class Controller:
         except NoSolutionError as failure:
             raise explained(failure, models) from None
         self.spectral_radius = max(part.spectral_radius for part in (self._means, *self._deviations.values()))
-        self._L = self.matrix(lambda part: part.L, to_inputs=True)
-        self._on_reference = self.matrix(lambda part: part.N, to_inputs=True)
+        self._pools = [agent.pool for agent in agents]
+
+    def pooled_as(self, agents: Sequence[Agent]) -> Self:
+        """The same design for the same agents, of which others may be pooled."""
+        if (pools := [agent.pool for agent in agents]) == self._pools:
+            return self
+        other = copy.copy(self)
+        other._pools = pools
+        vars(other).pop("_law", None)
+        return other
 
     def feedforward(self, reference: Values) -> Values:
-        """M g, which changes only when a reference does."""
-        return cast(Values, self._on_reference(reference))
+        return self._law.feedforward(reference)
 
     def inputs(self, estimate: Values, feedforward: Values) -> Values:
-        """u = L x̂ + M g"""
-        u = self._L(estimate)
-        u += feedforward
-        return cast(Values, u)
+        """From released values. `law` can also give the inputs of every agent of a pooled entry."""
+        return self._law.inputs(estimate, feedforward)
 
-    def matrix(self, pick: Callable[[Regulator], Array], *, to_inputs: bool = False) -> ClassMatrix:
+    @cached_property
+    def _law(self) -> Law:
+        return self.law(released=True)
+
+    def law(self, *, released: bool) -> Law:
+        L = self.matrix(lambda part: part.L, to_inputs=True, released=released)
+        return Law(L, self.matrix(lambda part: part.N, to_inputs=True, released=released))
+
+    def matrix(
+        self, pick: Callable[[Regulator], Array], *, to_inputs: bool = False, released: bool = False
+    ) -> ClassMatrix:
         """Any matrix of the design that acts on states, such as `lambda part: part.K`, over all agents."""
-        return self._by_parts(lambda part, _: pick(part), to_inputs)
+        blocks = [
+            pick(self._deviations[number])
+            if number in self._deviations
+            else np.zeros((model.m if to_inputs else model.n, model.n))
+            for number, model in enumerate(self._classes.models)
+        ]
+        return ClassMatrix(self._classes.pooled(self._pools) if released else self._classes, blocks, pick(self._means))
 
-    def beside(self, own: Sequence[Regulator], pick: Callable[[Regulator, Sequence[Regulator]], Array]) -> ClassMatrix:
-        """As `matrix`, where `pick` also gets the laws along its part's diagonal. `own` has one for each entry."""
-        of_class = {number: own[entry] for entry, number, _ in self._classes.members}
-        return self._by_parts(lambda part, numbers: pick(part, [of_class[number] for number in numbers]), False)
+    def price(self, entry: int, pool: int, form: Callable[[Regulator, slice, slice], Array]) -> Array:
+        """The sum of a quadratic form over an entry's agents, of which `pool` at a time share one error.
+
+        The share pool/N of such an error lies in the mean of its class, and the rest in deviations from that.
+        `form` gets a part of the design, and the places of the class's states and inputs in it.
+        """
+        total = np.zeros(())
+        for number, count in self._runs_of[entry]:
+            share = pool / self._classes.counts[number]
+            total = total + count * share * form(self._means, self._states[number], self._inputs[number])
+            if share < 1:
+                total = total + count * (1 - share) * form(self._deviations[number], slice(None), slice(None))
+        return total
 
     def deviation_law(self, entry: int) -> Regulator | None:
         """Of an entry's agents' departures from the mean of their class, if that has several."""
-        return self._deviations.get(self._class_of[entry])
+        return self._deviations.get(self._runs_of[entry][0][0])
 
     def means_law(self) -> tuple[list[int], Regulator]:
         """An entry of each class, and the law of the classes' means."""
         return list({number: entry for entry, number, _ in self._classes.members}.values()), self._means
 
     @cached_property
-    def _class_of(self) -> dict[int, int]:
-        return {entry: number for entry, number, _ in self._classes.members}
-
-    def _by_parts(self, pick: Callable[[Regulator, Sequence[int]], Array], to_inputs: bool) -> ClassMatrix:
-        blocks = [
-            pick(self._deviations[number], [number])
-            if number in self._deviations
-            else np.zeros((model.m if to_inputs else model.n, model.n))
-            for number, model in enumerate(self._classes.models)
-        ]
-        return ClassMatrix(self._classes, blocks, pick(self._means, range(len(blocks))))
+    def _runs_of(self) -> dict[int, list[tuple[int, int]]]:
+        runs: dict[int, list[tuple[int, int]]] = {}
+        for entry, number, count in self._classes.members:
+            runs.setdefault(entry, []).append((number, count))
+        return runs
 
 
 def explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:

@@ -46,8 +46,10 @@ def delay_margins(scenario: Scenario) -> list[float]:
     of_kind: dict[object, float] = {}
     for unit in units:
         if unit.kind not in of_kind:
-            laws = (unit.own_law, controller.deviation_law(unit.number))
-            of_kind[unit.kind] = min(_margin([unit], law.L) for law in laws if law)
+            loops = [(unit, unit.own_law), (unit, controller.deviation_law(unit.number))]
+            if unit.pool > 1:
+                loops.append((unit.apart, unit.apart.own_law))
+            of_kind[unit.kind] = min(_margin([own], law.L) for own, law in loops if law)
     margins = [of_kind[unit.kind] for unit in units]
     entries, means = controller.means_law()
     coupled = _margin([units[entry] for entry in entries], means.L) if len(means.A) <= _MOST_COUPLED_STATES else 1

@@ -32,7 +32,8 @@ class Scenario(Problem):
 
     @cached_property
     def controller(self) -> Controller:
-        _ = [unit.own_law for unit in self.units if unit.agent.local]  # first, since its failure names the agent
+        # First, since their failure names the agent.
+        _ = [(unit.own_law, unit.apart.own_law) for unit in self.units if unit.agent.local]
         self._require_holdable()
         return Controller([unit.agent for unit in self.units], self.Q, self.R)
 
@@ -67,7 +68,7 @@ class Scenario(Problem):
 
     def filter(self) -> Filter:
         """The cloud's, which each site mirrors."""
-        return Filter([(unit.model, unit.steady.F, unit.count) for unit in self.units])
+        return Filter([(unit.model, unit.steady.F, unit.rows) for unit in self.units])
 
     def gains(self) -> dict[str, Array]:
         """The paper's K, L and M as whole matrices. python-control's `dlqr` returns −L."""
@@ -96,8 +97,12 @@ class Scenario(Problem):
         """A copy in which every agent has this kind of feedback."""
         return self._with_each(lambda agent: agent.with_feedback(feedback))
 
+    def unpooled(self) -> Self:
+        """A copy in which every agent is released by itself."""
+        return self._with_each(Agent.unpooled)
+
     def _with_each(self, change: Callable[[Agent], Agent]) -> Self:
         """For changes that the controller does not depend on, so that it is shared."""
         other = self.with_agents(map(change, self.agents))
-        other.controller = self.controller
+        other.controller = self.controller.pooled_as([unit.agent for unit in other.units])
         return other

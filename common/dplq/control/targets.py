@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
-from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.drift import Target
-from dplq.control.units import Unit, over_units
+from dplq.control.units import Unit, of_own_laws
 from dplq.problem.vectors import InputLimits
 
 _PROJECTIONS = 60
@@ -19,8 +18,8 @@ class Targets:
     """Both parts are zero for an agent without drift."""
 
     def __init__(self, units: Sequence[Unit]) -> None:
-        def matrix(pick: Callable[[Target], Array], *, of_estimate: bool = False) -> BlockDiagonal:
-            return over_units(
+        def matrix(pick: Callable[[Target], Array], *, of_estimate: bool = False) -> Callable[[Array], Array]:
+            return of_own_laws(
                 units, lambda unit: np.pad(pick(_target(unit)), ((0, 0), (unit.model.n if of_estimate else 0, 0)))
             )
 

@@ -15,7 +15,7 @@ class TrustedLoop:
 
     def __init__(self, scenario: Scenario, prior: Secret) -> None:
         agents, units, self.prior = scenario.agents, scenario.units, prior
-        self._controller, self._clip = scenario.controller, InputLimits.of(agents)
+        self._law, self._clip = scenario.controller.law(released=False), InputLimits.of(agents)
         filters = [unit.best_filter for unit in units]
         self._filter = Filter([(model, steady.F, u.count) for (model, steady), u in zip(filters, units, strict=True)])
         self._states_known = all(model.outputs_are_states and not model.measurement_noise.any() for model, _ in filters)
@@ -26,7 +26,7 @@ class TrustedLoop:
 
     def aim(self, reference: Secret) -> None:
         """Steer to these references from now on."""
-        self._feedforward = self._controller.feedforward(Secret(np.where(self._drifts, 0, reference)))
+        self._feedforward = self._law.feedforward(Secret(np.where(self._drifts, 0, reference)))
         if self._targets:
             self._targets.aim(reference)
 
@@ -34,9 +34,9 @@ class TrustedLoop:
         z = y if self._states_known else self._filter.correct(self.prior, y)
         if self._targets:
             x_s, u_s = self._targets.at(z)
-            u = self._controller.inputs(Secret(self._states(z) - x_s), Secret(self._feedforward + u_s))
+            u = self._law.inputs(Secret(self._states(z) - x_s), Secret(self._feedforward + u_s))
         else:
-            u = self._controller.inputs(z, self._feedforward)
+            u = self._law.inputs(z, self._feedforward)
         u = self._clip(u)
         if not self._states_known:
             self.prior = self._filter.predict(z, u)

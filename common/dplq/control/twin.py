@@ -11,6 +11,9 @@ points move the plant, but not what is released. With z, t, F₀, L₀ and N₀ 
 With drift, z holds the disturbances too, and the twin is the plant's departure from a target (x_s, u_s), so
 that u = clip(c + L₀(z − x_s − x̂) + u_s).
 
+A pooled unit has one twin, of its mean, which feels the mean of its agents' ν. They all get its c, and L₀ and N₀
+are those of all of them together.
+
 The twin is linear, and is kept as two terms: what ν has done to it, and what the cloud has. Only the first
 is secret, and only it goes through the noise. So no input, however large, can crowd ν out of a float's digits.
 """
@@ -24,8 +27,8 @@ from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret, bounded
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
-from dplq.control.units import Unit, over_units
-from dplq.problem.vectors import InputLimits, references
+from dplq.control.units import Unit, of_own_laws, over_rows, over_units
+from dplq.problem.vectors import InputLimits, means, references
 
 _LARGEST = 1e100
 
@@ -39,17 +42,19 @@ class SiteLaw:
     def __init__(
         self, units: Sequence[Unit], estimate: Secret, public_prior: Released, noisy_reference: Released
     ) -> None:
-        agents, matrix = [unit.agent for unit in units], partial(over_units, units)
+        agents, matrix = [unit.agent for unit in units], partial(over_rows, units)
         self.prior, self._noisy_reference = estimate, noisy_reference
         self._empty = all(unit.loop.empty for unit in units)
+        self._of_states, self._of_outputs, self._of_inputs = (means(agents, size) for size in "nqm")
         if self._empty:
             return
         self._filter = Filter([(unit.loop.sensed, unit.loop.filter.F, unit.count) for unit in units])
-        self._law, self._N = matrix(lambda unit: unit.loop.L), matrix(lambda unit: unit.loop.N)
+        self._law, self._N = of_own_laws(units, lambda unit: unit.loop.L), of_own_laws(units, lambda unit: unit.loop.N)
+        self._on_states = of_own_laws(units, lambda unit: unit.loop.L[:, : unit.model.n])
         self._A, self._B = matrix(lambda unit: unit.loop.twin_A), matrix(lambda unit: unit.loop.twin_B)
         self._C, self._L = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.L[:, : unit.model.n])
         self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
-        self._states = matrix(lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
+        self._states = over_units(units, lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
         self._clip = InputLimits.of(agents)
         targets = Targets(units)
         self._sharing = targets if targets.can_share else None
@@ -57,18 +62,19 @@ class SiteLaw:
         self.aim(references(agents))
         local = [not unit.loop.empty for unit in units]
         self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in units]), estimate, 0))
-        self._steered = Released(np.where(np.repeat(local, [u.count * u.model.n for u in units]), public_prior, 0))
+        self._steered = Released(np.where(np.repeat(local, [u.rows * u.model.n for u in units]), public_prior, 0))
         self._surprised = Secret(np.zeros_like(self._steered))
-        self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.count * u.model.q for u in units])
+        self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.rows * u.model.q for u in units])
         self._waits, self._longest_wait = self._settling, int(self._settling.max())
         self._outputs_to_states = matrix(lambda unit: np.ones((unit.model.n, unit.model.q)))
-        self._held = Secret(np.zeros(self._B.shape[1]))
+        self._held = Secret(np.zeros(len(self._clip.min)))
         self._posterior: Secret | None = None
 
     def aim(self, reference: Secret) -> None:
         """Steer to these true references from now on. Under Algorithm 1, only the noisy one may move a plant."""
         if not self._empty:
-            self._feedforward = self._N(np.where(self._own_reference, reference - self._noisy_reference, 0))
+            told = self._of_states.spread(self._noisy_reference)
+            self._feedforward = self._N(np.where(self._own_reference, reference - told, 0))
             if self._sharing:
                 self._sharing.aim(reference)
 
@@ -82,14 +88,19 @@ class SiteLaw:
         if unread is not None:
             innovation = Secret(np.where(unread, 0, innovation))
         self._posterior = self._filter.update(self.prior, innovation)
+        innovation = Secret(self._of_outputs(innovation))
         if self._longest_wait:
             innovation = Secret(np.where(self._waits > 0, 0, innovation))
             self._waits, self._longest_wait = self._waits - 1, self._longest_wait - 1
         if unread is not None:
-            self._settle_again(unread)
+            self._settle_again(self.in_release(unread))
         output = self._C(self._surprised) + innovation
         self._surprised = Secret(self._surprised + self._F(innovation))
         return Secret(output)
+
+    def in_release(self, outputs: Mask) -> Mask:
+        """The released values that any of these outputs has a part in."""
+        return self._of_outputs(outputs.astype(float)) > 0
 
     def completed(self, noised: Released) -> Released:
         """The release: the secret part with its noise, and the part that the cloud has caused."""
@@ -104,10 +115,10 @@ class SiteLaw:
             z = self.prior
             self._settle_again(np.ones(len(self._settling), dtype=bool))
         steering = Released(c - self._L(public_estimate))
-        wanted = steering + self._law(z) + self._feedforward
+        wanted = self._of_inputs.spread(steering) + self._law(z) + self._feedforward
         if self._sharing:
             moved, change = self._sharing.relief(z)
-            wanted = wanted + change - self._L(moved)
+            wanted = wanted + change - self._on_states(moved)
         u = self._clip(Secret(bounded(wanted, limits.MAGNITUDE)))
         self._latest = z, self._steered, self._surprised
         self.prior = self._filter.predict(z, u)
@@ -126,7 +137,7 @@ class SiteLaw:
         if self._empty:
             return Secret(public_estimate)
         z, steered, surprised = self._latest
-        return Secret(public_estimate + self._states(z) - steered - surprised)
+        return Secret(public_estimate + self._of_states(self._states(z)) - steered - surprised)
 
     def _settle_again(self, outputs: Mask) -> None:
         """The next innovation will hold all that was missed, so it is kept from the twin as at the start.

@@ -1,6 +1,6 @@
 """Agents that are designed as one: an entry, or each of its agents where their blocks of the cost differ."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Self
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
-from dplq.algebra.blocks import BlockDiagonal
+from dplq.algebra.blocks import BlockDiagonal, Means
 from dplq.algebra.riccati import NoSolutionError
 from dplq.algebra.systems import System
 from dplq.control.controller import explained
@@ -27,18 +27,38 @@ from dplq.problem.model import Model
 from dplq.problem.privacy import Noise, calibrate_noise, meeting_both
 from dplq.problem.scenario import Problem
 from dplq.problem.vectors import places
+from dplq.problem.weights import BlockWeight
 
 
 class Unit:
-    """`number` is its place among the scenario's units, and `entry` that of the entry that it comes from."""
+    """`number` is its place among the scenario's units, and `entry` that of the entry that it comes from.
 
-    def __init__(self, number: int, entry: int, agent: Agent, Q: Array, R: Array) -> None:
+    A pooled unit's own law is that of all its agents together. Q, R, the loop and the cloud's filter are then
+    those of their mean, and `apart` has the loop of their departures from it, under the weights `of_departures`.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        entry: int,
+        agent: Agent,
+        Q: Array,
+        R: Array,
+        of_departures: tuple[Array, Array] | None = None,
+    ) -> None:
         self.number, self.entry, self.agent, self.Q, self.R = number, entry, agent, Q, R
-        self.model, self.count = agent.model, agent.count
+        self.model, self.count, self.rows, self.pool = agent.model, agent.count, agent.rows, agent.pool
+        self._of_departures = of_departures
+
+    @cached_property
+    def apart(self) -> "Unit":
+        if self._of_departures is None:
+            return self
+        return Unit(self.number, self.entry, self.agent.unpooled(), *self._of_departures)
 
     def with_agent(self, agent: Agent) -> Self:
         """The same agents, with other privacy or feedback."""
-        return type(self)(self.number, self.entry, agent, self.Q, self.R)
+        return type(self)(self.number, self.entry, agent, self.Q, self.R, self._of_departures)
 
     @cached_property
     def kind(self) -> object:
@@ -46,6 +66,7 @@ class Unit:
         return (
             self.model,
             self.agent.feedback,
+            self.pool,
             self.Q.tobytes(),
             self.R.tobytes(),
             self.noise.factor.tobytes(),
@@ -76,7 +97,7 @@ class Unit:
 
     @cached_property
     def noise(self) -> Noise:
-        """What is added to each release: enough for the guarantees of both the trajectory and the disturbances."""
+        """For one agent alone: enough for the guarantees of both the trajectory and the disturbances."""
         noise, privacy = self.agent.output_noise, self.agent.privacy
         if privacy.disturbance is None:
             return noise
@@ -84,13 +105,18 @@ class Unit:
         of_one = calibrate_noise(replace(privacy.disturbance, adjacency=1), np.eye(1), privacy.calibration)
         return meeting_both(noise, of_one, sensitivity)
 
+    @property
+    def released_noise(self) -> Noise:
+        """What is added to each release."""
+        return self.noise.of_mean(self.pool)
+
     @cached_property
     def steady(self) -> SteadyState:
         """The cloud's filter: of the plant, or with local feedback of its twin."""
         if not self.agent.local:
             return steady_state(self.model, self.noise.covariance)
         try:
-            return _twin_filter(self.loop, self.noise.covariance.tobytes())
+            return _twin_filter(self.loop, self.pool, self.released_noise.covariance.tobytes())
         except NoSolutionError:
             problem = "and the privacy noise are too far apart in scale for a filter to be computed."
             raise InputError(problem, "models", self.model.name, "W") from None
@@ -115,7 +141,8 @@ class Unit:
     @property
     def posterior_rate(self) -> Array:
         """The derivative in ε of the cloud's posterior covariance."""
-        return posterior_rate(self.error_A, self.model.C, self.steady.F, 2 * self.noise.rate * self.noise.covariance)
+        noise = self.released_noise
+        return posterior_rate(self.error_A, self.model.C, self.steady.F, 2 * noise.rate * noise.covariance)
 
     @property
     def mse_prior(self) -> float:
@@ -126,13 +153,14 @@ class Unit:
         return self._mse(self.steady.posterior_covariance, self.loop.filter.posterior_covariance)
 
     def _mse(self, of_cloud: Array, of_site: Array) -> float:
-        return self.count * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]))
+        return self.rows * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]) / self.pool)
 
 
 @lru_cache(maxsize=256)
-def _twin_filter(loop: OwnLoop, V: bytes) -> SteadyState:
+def _twin_filter(loop: OwnLoop, pool: int, V: bytes) -> SteadyState:
     C = loop.sensed.C[:, : len(loop.twin_A)]
-    return twin_steady_state(loop.twin_A, C, loop.filter, np.frombuffer(V).reshape(len(C), -1))
+    of_mean = replace(loop.filter, innovation_covariance=loop.filter.innovation_covariance / pool)
+    return twin_steady_state(loop.twin_A, C, of_mean, np.frombuffer(V).reshape(len(C), -1))
 
 
 @lru_cache(maxsize=4096)
@@ -148,7 +176,13 @@ def units(problem: Problem) -> list[Unit]:
     agents = problem.agents
     for entry, (agent, states, inputs) in enumerate(zip(agents, places(agents, "n"), places(agents, "m"), strict=True)):
         Q, R = problem.Q.own_blocks(states, agent.model.n), problem.R.own_blocks(inputs, agent.model.m)
-        if len(Q) == len(R) == 1:
+        if agent.pool > 1:
+            assert isinstance(problem.Q, BlockWeight)
+            assert isinstance(problem.R, BlockWeight)
+            Q_mean, Q_apart = problem.Q.of_pool(agent.model.n, agent.pool)
+            R_mean, R_apart = problem.R.of_pool(agent.model.m, agent.pool)
+            found.append(Unit(len(found), entry, agent, Q_mean, R_mean, (Q_apart, R_apart)))
+        elif len(Q) == len(R) == 1:
             found.append(Unit(len(found), entry, agent, Q[0], R[0]))
         else:
             for row in range(agent.count):
@@ -161,10 +195,25 @@ def over_units(units: Iterable[Unit], pick: Callable[[Unit], Array]) -> BlockDia
     return BlockDiagonal((pick(unit), unit.count) for unit in units)
 
 
+def over_rows(units: Iterable[Unit], pick: Callable[[Unit], Array]) -> BlockDiagonal:
+    """The matrix with this block for every released row."""
+    return BlockDiagonal((pick(unit), unit.rows) for unit in units)
+
+
+def of_own_laws(units: Sequence[Unit], pick: Callable[[Unit], Array]) -> Callable[[Array], Array]:
+    """As `over_units`, for a matrix that differs between a pooled unit's mean and the departures from that."""
+    on_each = over_units(units, lambda unit: pick(unit.apart))
+    if all(unit.pool == 1 for unit in units):
+        return on_each
+    on_means = over_rows(units, lambda unit: pick(unit) - pick(unit.apart))
+    into, out = (Means((pick(unit).shape[axis], unit.count, unit.pool > 1) for unit in units) for axis in (1, 0))
+    return lambda x: on_each(x) + out.spread(on_means(into(x)))
+
+
 def own_starts(units: Iterable[Unit]) -> Secret:
     return Secret(np.concatenate([unit.own_start for unit in units]))
 
 
 def least_noise(units: Iterable[Unit]) -> Noise:
-    """Of one entry, whose units' noises differ at most in scale."""
-    return min((unit.noise for unit in units), key=lambda noise: float(noise.deviations[0]))
+    """On the releases of one entry, whose units' noises differ at most in scale."""
+    return min((unit.released_noise for unit in units), key=lambda noise: float(noise.deviations[0]))

@@ -14,7 +14,9 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
 from dplq.problem.agent import Agent
+from dplq.problem.recorded import Recorded
 from dplq.problem.sites import groups
+from dplq.problem.vectors import released, total
 from dplq.study.simulation import Tick
 
 VERSION = 1
@@ -61,7 +63,7 @@ class CloudRecords:
         columns = [
             f"{name}:{kind}_{label}"
             for kind, labels in kinds
-            for agent in agents
+            for agent in released(agents)
             for name in agent.names
             for label in getattr(agent.model, labels)
         ]
@@ -75,20 +77,20 @@ class CloudRecords:
             self._log.append([str(tick), *own, *_texts(np.concatenate(values))])
 
 
-def simulation_recorder(folder: Path, scenario: Scenario) -> Callable[[Tick], None]:
+def simulation_recorder(folder: Path, scenario: Scenario, named: Sequence[str] = ()) -> Callable[[Tick], None]:
     """Writes a simulated run as a networked one would be written, real plants as their models."""
     require_unused(folder)
     names = list(dict.fromkeys(group.site or group.name for group in groups(scenario)))
-    agents, cloud = (
-        AgentRecords(folder, scenario.agents, simulated=True),
+    agents = AgentRecords(folder, Recorded(scenario, named).agents, simulated=True)
+    cloud, (n, q, m) = (
         CloudRecords(folder, scenario.agents, names),
+        (total(released(scenario.agents), s) for s in "nqm"),
     )
 
     def record(tick: Tick) -> None:
         agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud", tick.reference)
-        cloud.write(
-            tick.tick, [tick.tick] * len(names), tick.output, tick.estimate, tick.noisy_reference, tick.unclipped_input
-        )
+        public = tick.output[:q], tick.estimate[:n], tick.noisy_reference[:n], tick.unclipped_input[:m]
+        cloud.write(tick.tick, [tick.tick] * len(names), *public)
 
     return record
 

@@ -131,7 +131,7 @@ class _Builder:
             secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
         privacy = Privacy(**budgets, calibration=section.privacy.calibration)
         estimate = self._values(section, "initial_estimate")
-        public = section.model_dump(include={"count", "site", "feedback"})
+        public = section.model_dump(include={"count", "site", "feedback", "pooled"})
         return Agent(section.name, model, privacy, initial_estimate=estimate, **public, **secrets)
 
     def _disturbances(self, given: Any) -> Disturbance | list[Disturbance | None] | None:

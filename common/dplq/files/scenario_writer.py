@@ -94,7 +94,8 @@ class _Writer:
             "count": agent.count if agent.numbered else None,
             "site": agent.site,
             "feedback": agent.feedback if agent.local else None,
-            "initial_estimate": self._values(agent.initial_estimate),
+            "pooled": agent.pooled or None,
+            "initial_estimate": self._values((agent if private else agent.as_released()).initial_estimate),
             "privacy": privacy,
             "private": self._private(agent) if private else None,
         }

@@ -199,6 +199,7 @@ class AgentSection(Section):
     count: Whole | None = Field(None, description="That many agents, named NAME-1, NAME-2, …")
     site: str | None = Field(None, description="Agents of one site share a process and a stream.")
     feedback: Literal["cloud", "local"] = Field("cloud", description="Who closes the loop: the cloud, or the site.")
+    pooled: bool = Field(False, strict=True, description="Release only the mean. Needs count, site and local feedback.")
     initial_estimate: Values = None
     private: PrivateSection | None = None
 

@@ -41,6 +41,7 @@ class Agent:
     With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as one
     row per agent. It defaults to the model's operating state. Agents with the same `site` share a process
     and a stream. With `feedback="local"` the site closes the loop itself, and the cloud only coordinates.
+    A `pooled` entry releases only the mean of its agents. `pool` is how many agents each released row stands for.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Agent:
         disturbance: Disturbance | Sequence[Disturbance | None] | None = None,
         schedule: Entries | None = None,
         device: Device | None = None,
+        pooled: bool = False,
     ) -> None:
         self.name = _checked_name(name, "name")
         self.site = None if site is None else _checked_name(site, "site")
@@ -66,6 +68,7 @@ class Agent:
         self.model, self.feedback = model, _checked_feedback(feedback)
         self.numbered = count is not None
         self.count = 1 if count is None else as_count(count, "count")
+        self._set_pooled(pooled)
         self.disturbance, self.device = disturbance, device
         self._protect(privacy)
         self.initial_estimate = self._per_agent(initial_estimate, "initial_estimate")
@@ -85,6 +88,11 @@ class Agent:
     @property
     def names(self) -> Iterator[str]:
         return (f"{self.name}-{row + 1}" if self.numbered else self.name for row in range(self.count))
+
+    @property
+    def rows(self) -> int:
+        """How many agents the cloud takes this entry for."""
+        return 1 if self.pooled else self.count
 
     @property
     def local(self) -> bool:
@@ -109,6 +117,7 @@ class Agent:
         other = copy.copy(self)
         other.feedback = _checked_feedback(feedback)
         other.schedule = self.schedule if other.local else None
+        other._set_pooled(self.pooled and other.local)
         if not other.drifts:
             other._protect(
                 replace(self.privacy, reference=self.privacy.reference or self.privacy.trajectory, disturbance=None)
@@ -116,6 +125,23 @@ class Agent:
         else:
             other._protect(self.privacy)
         return other
+
+    def unpooled(self) -> Self:
+        other = copy.copy(self)
+        other._set_pooled(False)
+        return other
+
+    def as_released(self) -> Self:
+        """What the cloud takes this entry for: itself, or if it is pooled, one agent that is its mean."""
+        if not (self.pooled and self.numbered):
+            return self
+        mean = copy.copy(self)
+        mean.count, mean.numbered, mean.schedule = 1, False, None
+        mean.initial_estimate, mean.reference, mean.initial_state = (
+            values.mean(axis=0) if values.ndim == 2 else values
+            for values in (self.initial_estimate, self.reference, self.initial_state)
+        )
+        return mean
 
     def with_privacy(self, privacy: Privacy) -> Self:
         other = copy.copy(self)
@@ -126,7 +152,7 @@ class Agent:
         """One of this entry's agents, as an entry of its own."""
         if not self.numbered:
             return self
-        one = copy.copy(self)
+        one = self.unpooled()
         one.name, one.count, one.numbered = f"{self.name}-{row + 1}", 1, False
         one.initial_estimate, one.reference, one.initial_state = (
             values[row] if values.ndim == 2 else values
@@ -148,12 +174,26 @@ class Agent:
         return as_vector(self.budgets[what].adjacency, "adjacency", size, per)
 
     def digest(self) -> bytes:
-        """The model's, changed by local feedback so that a cloud which can't serve that sees another model."""
-        return hashlib.sha256(self.model.digest() + b"local").digest() if self.local else self.model.digest()
+        """The model's, changed by local feedback or pooling so that a cloud which lacks them sees another model."""
+        if not self.local:
+            return self.model.digest()
+        return hashlib.sha256(self.model.digest() + (b"pooled" if self.pooled else b"local")).digest()
 
     def flat(self, values: Array) -> Array:
         """One of this entry's vectors, for all of its agents in turn."""
         return values.ravel() if values.ndim == 2 else np.tile(values, self.count)
+
+    def _set_pooled(self, pooled: bool) -> None:
+        if not isinstance(pooled, bool):
+            raise InputError(f"must be true or false, not {pooled!r}.", "pooled")
+        needs = {
+            "`count`, the number of agents whose mean is released": self.numbered,
+            "`site`, the one process that takes their mean": self.site is not None,
+            "`feedback: local`, since the cloud can't steer agents that it can't tell apart": self.local,
+        }
+        if pooled and not all(needs.values()):
+            raise InputError(f"needs {'; and '.join(need for need, met in needs.items() if not met)}.", "pooled")
+        self.pooled, self.pool = pooled, self.count if pooled else 1
 
     def _protect(self, privacy: Privacy) -> None:
         if not isinstance(privacy, Privacy):

@@ -95,6 +95,10 @@ class Noise:
     def deviations(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
+    def of_mean(self, pool: int) -> Self:
+        """One agent moves the mean of `pool` by 1/pool as much, so the same guarantee takes that much less noise."""
+        return self if pool == 1 else replace(self, shape=self.shape / pool)
+
     @property
     def enlargement(self) -> float:
         """What pays for rounding: it adds up to GRID·√HORIZON to a sensitivity of 1/multiplier."""

@@ -11,7 +11,7 @@ from dplq import limits
 from dplq.algebra.arrays import Array, as_covariance, as_number
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import places
+from dplq.problem.vectors import places, row_places
 from dplq.problem.weights import Blocks, Link, Weight, as_weight, with_links
 
 
@@ -47,6 +47,7 @@ class Problem:
         self._check_names()
         states = [(agent.model.n, agent.count) for agent in self.agents]
         inputs = [(agent.model.m, agent.count) for agent in self.agents]
+        self._check_pooling(Q, R, links)
         with under("cost"):
             self.Q = as_weight(Q, "Q", states, "state", strict=False)
             self.R = as_weight(R, "R", inputs, "input", strict=True)
@@ -72,15 +73,22 @@ class Problem:
 
     def find(self, name: str) -> tuple[Agent, slice, slice, slice]:
         """One agent, and the places of its states, outputs and inputs among everyone's."""
+        entry, row = self.entry_and_row(name)
+        return self.agents[entry].single(row), *row_places(self.agents, entry, row)
+
+    def entry_and_row(self, name: str) -> tuple[int, int]:
         found = self._entry_of(name)
         if found is None or found[2] != name:
             known = [f"{a.name}-1 to {a.name}-{a.count}" if a.numbered else a.name for a in self.agents[:12]]
             raise InputError(f"No agent is named {name!r}. There are {', '.join(known)}.")
-        entry, row, _ = found
-        sizes = np.array([(agent.model.n, agent.model.q, agent.model.m) for agent in self.agents])
-        starts = np.array([agent.count for agent in self.agents])[:entry] @ sizes[:entry] + row * sizes[entry]
-        states, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
-        return self.agents[entry].single(row), states, outputs, inputs
+        return found[:2]
+
+    def pool_of(self, name: str) -> int | None:
+        """The place of the pooled entry that has this name, or an agent of it."""
+        entry = self._entries.get(name.casefold())
+        if entry is None or not (self.agents[entry].pooled and self.agents[entry].name == name):
+            entry = self.entry_and_row(name)[0]
+        return entry if self.agents[entry].pooled else None
 
     def find_states(self, name: str) -> tuple[Agent, slice]:
         """A whole entry or one agent, and the place of its states."""
@@ -97,6 +105,23 @@ class Problem:
                 raise InputError(f"is {common:g} s, but model {name} is sampled every {own:g} s.", "period")
         return common
 
+    def _check_pooling(self, Q: ArrayLike | Blocks, R: ArrayLike | Blocks, links: Sequence[Link]) -> None:
+        """A mean is all that the cloud needs only if the cost treats all agents alike."""
+        pooled = next((entry for entry, agent in enumerate(self.agents) if agent.pooled), None)
+        if pooled is None:
+            return
+        for number, link in enumerate(links):
+            for name in link.between:
+                entry = self._entries.get(name.casefold(), (self._numbered(name) or [None])[0])
+                if entry is not None and (agent := self.agents[entry]).pooled:
+                    problem = f"names {name}, but {agent.name} is pooled, so the cloud knows only its mean."
+                    raise InputError(f"{problem} Drop the link, or `pooled`.", "cost", "links", number, "between")
+        whole = [key for key, weight in (("Q", Q), ("R", R)) if not isinstance(weight, Blocks) and np.ndim(weight)]
+        if whole or links:
+            but = f"{whole[0]} is a whole matrix" if whole else "links make Q a whole matrix"
+            problem = f"needs Q and R that are each a number or {{own, cross}}, but {but}."
+            raise InputError(problem, "agents", pooled, "pooled")
+
     def _check_names(self) -> None:
         """Letter case aside, since names become file names."""
         self._entries: dict[str, int] = {}
@@ -104,7 +129,7 @@ class Problem:
             if self._entries.setdefault(agent.name.casefold(), entry) != entry:
                 raise InputError(f"gives {agent.name!r} a second time.", "agents", entry, "name")
         for entry, agent in enumerate(self.agents):
-            if not agent.numbered and agent.name.casefold() == "cloud":
+            if (agent.pooled or not agent.numbered) and agent.name.casefold() == "cloud":
                 raise InputError("can't be 'cloud': cloud.csv is the cloud's record.", "agents", entry, "name")
             if not agent.numbered and self._numbered(agent.name):
                 problem = f"gives {agent.name!r} a second time: another entry's count makes that name."

@@ -1,7 +1,7 @@
 """How a scenario's agents are shared out among processes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 from dplq import limits
@@ -9,30 +9,47 @@ from dplq.algebra.arrays import Index, joined
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.scenario import Problem
-from dplq.problem.vectors import places
+from dplq.problem.vectors import places, released
 
 P = TypeVar("P", bound=Problem)
 
 
-@dataclass(frozen=True, eq=False)
-class Site:
-    """One process and one stream: its entries, and the places of their values among everyone's."""
+Spans = list[list[slice]]
+"""For states, outputs and inputs, the place of each entry."""
 
-    name: str
-    agents: tuple[Agent, ...]
-    states: Index
-    outputs: Index
-    inputs: Index
+
+class Site:
+    """One process and one stream: its entries, and the places of their values among everyone's.
+
+    `released` is the site as the cloud has it, with each pooled entry as one agent.
+    """
+
+    def __init__(self, name: str, agents: Sequence[Agent], spans: Spans, released: "Site | None" = None) -> None:
+        self.name, self.agents, self._spans, self.released = name, tuple(agents), spans, released or self
+
+    @cached_property
+    def states(self) -> Index:
+        return joined(self._spans[0])
+
+    @cached_property
+    def outputs(self) -> Index:
+        return joined(self._spans[1])
+
+    @cached_property
+    def inputs(self) -> Index:
+        return joined(self._spans[2])
+
+    # Only a whole matrix reads the places that these two pass, and under one no entry is pooled.
 
     def part_of(self, scenario: P) -> P:
         """The scenario as this site knows it: its own part, and the Q of its fallback law."""
         part = self.own_part(scenario)
-        part.set_fallback(scenario.Q.left_to(self.states, part.count))
+        part.set_fallback(scenario.Q.left_to(self.released.states, part.count))
         return part
 
     def own_part(self, scenario: P) -> P:
         """Its own agents, under their own blocks of Q and R."""
-        Q, R = scenario.Q.part(self.states), scenario.R.part(self.inputs)
+        Q, R = scenario.Q.part(self.released.states), scenario.R.part(self.released.inputs)
         return type(scenario)(self.agents, Q=Q, R=R, period=scenario.period, name=self.name)
 
 
@@ -64,11 +81,13 @@ def _gathered(parts: Sequence[Agent], key: Callable[[Agent], str | None]) -> Ite
     members: dict[str | None, list[int]] = {}
     for number, group in enumerate(parts):
         members.setdefault(key(group), []).append(number)
-    layouts = [places(parts, size) for size in "nqm"]
+    public = released(parts)
+    layouts = [[places(agents, size) for size in "nqm"] for agents in (parts, public)]
     for numbers in members.values():
-        agents = tuple(parts[number] for number in numbers)
-        own = (joined([layout[number] for number in numbers]) for layout in layouts)
-        yield Site(agents[0].site or agents[0].name, agents, *own)
+        name = parts[numbers[0]].site or parts[numbers[0]].name
+        whole, pooled = ([[layout[number] for number in numbers] for layout in three] for three in layouts)
+        as_released = Site(name, [public[number] for number in numbers], pooled)
+        yield Site(name, [parts[number] for number in numbers], whole, as_released)
 
 
 def _checked(site: Site) -> Site:
@@ -96,5 +115,5 @@ def message_bytes(agents: Sequence[Agent]) -> int:
 def _message_bytes(agent: Agent) -> int:
     """Its share of the largest message: a join, with three values per state, or a report with all its parts."""
     model = agent.model
-    gains = model.q * min(agent.count * model.n, limits.DENSE_DIMENSION) if agent.local else 0
-    return 8 * (agent.count * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + 2 * model.m + gains) + 256
+    gains = model.q * min(agent.rows * model.n, limits.DENSE_DIMENSION) if agent.local else 0
+    return 8 * (agent.rows * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + 2 * model.m + gains) + 256

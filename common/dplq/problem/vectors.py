@@ -1,6 +1,7 @@
 """The values of many agents as one flat vector, agent after agent.
 
 Users give and get values in their own units. Everything between works on departures from the operating points.
+In what is released, and in all that the cloud makes of it, a pooled entry has the values of one agent: its mean.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Self, cast
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, Values, spans
+from dplq.algebra.blocks import Means
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 
@@ -18,6 +20,27 @@ def places(agents: Sequence[Agent], size: str) -> list[slice]:
     return spans([agent.count * getattr(agent.model, size) for agent in agents])
 
 
+def row_places(agents: Sequence[Agent], entry: int, row: int) -> tuple[slice, slice, slice]:
+    """Of one agent's states, outputs and inputs."""
+    sizes = np.array([(agent.model.n, agent.model.q, agent.model.m) for agent in agents])
+    starts = np.array([agent.count for agent in agents])[:entry] @ sizes[:entry] + row * sizes[entry]
+    states, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
+    return states, outputs, inputs
+
+
+def total(agents: Sequence[Agent], size: str) -> int:
+    return int(places(agents, size)[-1].stop)
+
+
+def released(agents: Sequence[Agent]) -> list[Agent]:
+    return [agent.as_released() for agent in agents]
+
+
+def means(agents: Sequence[Agent], size: str) -> Means:
+    """From the states, outputs or inputs of all agents to those of the `released` ones."""
+    return Means((getattr(agent.model, size), agent.count, agent.pooled) for agent in agents)
+
+
 def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
     return np.concatenate([agent.flat(pick(agent)) for agent in agents])
 
@@ -25,7 +48,7 @@ def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
 def initial_estimates(agents: Sequence[Agent]) -> Released:
     """Where the cloud's filter starts."""
     return Released(
-        flat(agents, lambda agent: _unless_drift(agent, agent.initial_estimate - agent.model.operating_state))
+        flat(released(agents), lambda agent: _unless_drift(agent, agent.initial_estimate - agent.model.operating_state))
     )
 
 
@@ -51,6 +74,7 @@ class InputLimits:
     @classmethod
     def of(cls, agents: Sequence[Agent], *, public: bool = False) -> Self:
         """`public` is for the part of an input that the cloud knows. With local feedback that is never clipped."""
+        agents = released(agents) if public else agents
         return cls.between(agents, [agent.model.departure_limits for agent in agents], public=public)
 
     @classmethod
@@ -70,6 +94,8 @@ class Origin:
     """What is added to a departure to give it in the user's units. `public` is for the values that the cloud has."""
 
     def __init__(self, agents: Sequence[Agent], *, public: bool = False) -> None:
+        agents = released(agents) if public else agents
+
         def origin(pick: Callable[[Model], Array]) -> Array:
             return flat(agents, lambda agent: _unless_drift(agent, pick(agent.model)) if public else pick(agent.model))
 

@@ -71,7 +71,7 @@ class DenseWeight:
     def dense(self) -> Array:
         return self.matrix
 
-    def diagonal(self) -> Array:
+    def diagonal(self, sizes: Sizes) -> Array:
         return np.diag(self.matrix)
 
     def part(self, place: Index) -> Array:
@@ -142,8 +142,8 @@ class BlockWeight:
     def dense(self) -> Array:
         return self.of_means([(size, 1) for size, count in self._sizes for _ in range(count)])
 
-    def diagonal(self) -> Array:
-        return np.concatenate([np.tile(np.diag(self.own[size]), count) for size, count in self._sizes])
+    def diagonal(self, sizes: Sizes) -> Array:
+        return np.concatenate([np.tile(np.diag(self.own[size]), count) for size, count in sizes])
 
     def part(self, place: Index) -> Blocks:
         return self.blocks
@@ -160,6 +160,10 @@ class BlockWeight:
 
     def own_blocks(self, place: slice, size: int) -> list[Array]:
         return [self.own[size]]
+
+    def of_pool(self, size: int, pool: int) -> tuple[Array, Array]:
+        """Per agent, the weights on the mean of `pool` agents alone, and on their departures from it."""
+        return self.own[size] + (pool - 1) * self.cross[size], self.own[size] - self.cross[size]
 
     def of_means(self, classes: Sizes) -> Array:
         """The weight on class means scaled by √N: [c = d](own − cross) + √(N_c N_d)·cross."""

@@ -37,7 +37,8 @@ class AgentAnalysis:
     """One entry. Noise is a standard deviation per value; errors and costs are sums over its agents.
 
     `best_accuracy` is how often the best test tells two equally likely neighbours apart, such as an event of
-    a size in `hidden` and no event. Where such a size is 0, `not_hidden` says why.
+    a size in `hidden` and no event. Where such a size is 0, `not_hidden` says why. Of a `pooled` entry, the
+    noise and the errors are those of its mean, while `hidden` is for each agent.
     """
 
     name: str
@@ -62,6 +63,7 @@ class AgentAnalysis:
     series_adjacency: list[SeriesAdjacency | None]
     delay_margin: float
     settling_ticks: int
+    pooled: bool
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class Analysis:
 
     A kind of feedback is left out if it would turn a model's `drift` on or off. `delay_margin` is the share of a
     period by which inputs may be late before a loop is unstable, where 1 stands for that or more.
+    `cost_unpooled` is the cost of privacy if pooled agents were released one by one, and None if there are none.
     """
 
     mse_prior: float
@@ -95,6 +98,7 @@ class Analysis:
     cost_by_feedback: dict[str, float]
     delay_margin: float
     sources: list[str]
+    cost_unpooled: float | None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -129,7 +133,7 @@ def analyze(scenario: Scenario) -> Analysis:
         paper=paper,
         agents=agents,
         notes=[
-            *_harm(cost, by_feedback),
+            *_harm(cost, by_feedback, _poolable(scenario)),
             *offset_notes(scenario),
             *([delay_note(stiff, min(margins), scenario.period)] if stiff else []),
             *_slow_to_settle(agents, scenario.period),
@@ -140,6 +144,7 @@ def analyze(scenario: Scenario) -> Analysis:
         cost_by_feedback=by_feedback,
         delay_margin=min(margins),
         sources=scenario.sources,
+        cost_unpooled=prices.of_all_privacy(scenario.unpooled()) if any(a.pooled for a in agents) else None,
     )
 
 
@@ -158,13 +163,14 @@ def _agent(
         reference_epsilon=reference.epsilon if reference else None,
         reference_delta=reference.delta if reference else None,
         output_noise=least_noise(units).deviations.tolist(),
-        reference_noise=agent.reference_noise.deviations.tolist(),
+        reference_noise=agent.reference_noise.of_mean(agent.pool).deviations.tolist(),
         mse_prior=sum(unit.mse_prior for unit in units),
         mse_posterior=sum(unit.mse_posterior for unit in units),
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=sizes,
+        pooled=agent.pooled,
         delay_margin=min(margins[unit.number] for unit in units),
         settling_ticks=max(unit.loop.settling_ticks for unit in units),
         not_hidden=not_hidden(agent, sizes),
@@ -186,7 +192,11 @@ def _slow_to_settle(agents: list[AgentAnalysis], period: float) -> list[str]:
     ]
 
 
-def _harm(cost: Cost, by_feedback: dict[str, float]) -> list[str]:
+def _poolable(scenario: Scenario) -> bool:
+    return scenario.controller.by_classes and any(agent.site and agent.rows > 1 for agent in scenario.agents)
+
+
+def _harm(cost: Cost, by_feedback: dict[str, float], poolable: bool) -> list[str]:
     """A note if the sites would be better off without the cloud."""
     worth = max(cost.without_cloud - cost.non_private, 0)
     if cost.of_privacy <= worth + 1e-12 * cost.non_private:
@@ -196,6 +206,8 @@ def _harm(cost: Cost, by_feedback: dict[str, float]) -> list[str]:
         mend = f"Set `feedback: local`, and privacy costs {local:,.6g}."
     elif local < cost.of_privacy:
         mend = f"With `feedback: local` privacy costs {local:,.6g}; to get below that, raise ε or lower the adjacency."
+    if poolable:
+        mend += " A site's agents need far less noise with `pooled: true`."
     return [
         f"The cloud does more harm than good: privacy costs {cost.of_privacy:,.6g} a tick, and doing without "
         f"the cloud only {worth:,.6g}. {mend}"

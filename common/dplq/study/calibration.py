@@ -90,7 +90,7 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     def error(epsilon: float) -> float:
         return posterior_mse(scenario.with_epsilon(epsilon))
 
-    floor = sum(u.count * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.units)
+    floor = sum(u.rows / u.pool * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.units)
     least = _crossing(error, high)[1] if high > floor else math.inf
     most = _crossing(error, low)[0] if low > floor else MOST
     if least == math.inf or most == 0:

@@ -5,13 +5,10 @@ references' noise are block diagonal, so each unit pays for its own noise at pri
 """
 
 import contextlib
-from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.algebra.blocks import block_diagonal
 from dplq.control.classes import ClassMatrix
 from dplq.control.design import Scenario
 from dplq.control.regulator import Regulator
@@ -27,6 +24,7 @@ class Prices:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        self._local: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._of_cloud_error = scenario.controller.matrix(lambda part: part.Psi).entry_blocks()
         self._of_cloud_reference = scenario.controller.matrix(lambda part: part.QG).entry_blocks()
         self.of_tracking = steady_cost(scenario, *steady_point(scenario))
@@ -40,8 +38,8 @@ class Prices:
 
     def from_reference(self, unit: Unit) -> float:
         """tr(QG W̄); with local feedback, tr([(G − G₀)'Q(G − G₀) + (U − U₀)'R(U − U₀)] W̄)."""
-        prices = self._of_local_reference if unit.agent.local else self._of_cloud_reference
-        return trace(prices[unit.number], unit.agent.reference_noise.covariance)
+        price = self._of_local(unit)[1] if unit.agent.local else self._of_cloud_reference[unit.number]
+        return trace(price, unit.agent.reference_noise.of_mean(unit.pool).covariance)
 
     def of_privacy(self, unit: Unit) -> float:
         return self.from_outputs(unit) + self.from_reference(unit)
@@ -61,25 +59,32 @@ class Prices:
         return self.non_private + self.of_all_privacy(scenario)
 
     def _of_error(self, unit: Unit) -> Array:
-        return (self._of_local_error if unit.agent.local else self._of_cloud_error)[unit.number]
+        return self._of_local(unit)[0] if unit.agent.local else self._of_cloud_error[unit.number]
 
-    # A unit's price depends on its own columns of L₀, G₀ and U₀ alone, so these hold whatever the others do.
+    def _of_local(self, unit: Unit) -> tuple[Array, Array]:
+        """The prices of error and of reference noise.
 
-    @cached_property
-    def _of_local_error(self) -> list[Array]:
-        def price(part: Regulator, own: Sequence[Regulator]) -> Array:
-            L = part.L - block_diagonal(law.L for law in own)
-            return L.T @ part.curvature @ L
+        They depend on the unit's own columns of L₀, G₀ and U₀ alone, so they hold whatever the others do.
+        """
 
-        return self._scenario.controller.beside([u.own_law for u in self._scenario.units], price).entry_blocks()
+        def of_error(part: Regulator, states: slice, inputs: slice) -> Array:
+            L = _less(part.L[:, states], unit.own_law.L, inputs)
+            return L.T @ (part.curvature @ L)
 
-    @cached_property
-    def _of_local_reference(self) -> list[Array]:
-        def price(part: Regulator, own: Sequence[Regulator]) -> Array:
-            G, U = part.G - block_diagonal(law.G for law in own), part.U - block_diagonal(law.U for law in own)
-            return G.T @ part.Q @ G + U.T @ part.R @ U
+        def of_reference(part: Regulator, states: slice, inputs: slice) -> Array:
+            G, U = _less(part.G[:, states], unit.own_law.G, states), _less(part.U[:, states], unit.own_law.U, inputs)
+            return G.T @ (part.Q @ G) + U.T @ (part.R @ U)
 
-        return self._scenario.controller.beside([u.own_law for u in self._scenario.units], price).entry_blocks()
+        if (key := (unit.number, unit.pool)) not in self._local:
+            price = self._scenario.controller.price
+            self._local[key] = price(*key, of_error), price(*key, of_reference)
+        return self._local[key]
+
+
+def _less(columns: Array, block: Array, rows: slice) -> Array:
+    columns = columns.copy()
+    columns[rows] -= block
+    return columns
 
 
 def without_cloud(scenario: Scenario) -> float:

@@ -14,15 +14,21 @@ def recovered_loads(scenario: Scenario, name: str, ticks: int, seed: int) -> tup
     """The true loads, a column for each, and the best estimates of them by the kind of protection.
 
     The agent is simulated alone. That loses nothing: the cloud knows its own inputs, and so their effect.
+    A pooled entry's load is common to its agents, so all of them are simulated.
     """
-    agent, states, _, inputs = scenario.find(name)
+    entry = scenario.pool_of(name)
+    agent, states, _, inputs = scenario.find(name if entry is None else next(scenario.agents[entry].names))
     Q, R = scenario.Q.own_blocks(states, agent.model.n)[0], scenario.R.own_blocks(inputs, agent.model.m)[0]
-    alone, seconds = Scenario([agent], Q=Q, R=R, period=scenario.period), np.arange(ticks) * scenario.period
+    alone = protected = Scenario([agent], Q=Q, R=R, period=scenario.period)
+    if entry is not None:
+        Q_all, R_all = scenario.Q.part(states), scenario.R.part(inputs)
+        protected = Scenario([scenario.agents[entry]], Q=Q_all, R=R_all, period=scenario.period)
+    seconds = np.arange(ticks) * scenario.period
     loads = np.column_stack([one.at(seconds) if one else np.zeros(ticks) for one in agent.series])
     variants = {
         "Algorithm 1": alone.with_feedback("cloud"),
-        "without privacy.disturbance": alone.with_privacy(lambda privacy: replace(privacy, disturbance=None)),
-        "with it": alone,
+        "without privacy.disturbance": protected.with_privacy(lambda privacy: replace(privacy, disturbance=None)),
+        "with it": protected,
     }
     guesses = {}
     for label, variant in variants.items():

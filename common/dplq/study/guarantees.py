@@ -5,6 +5,7 @@ shape, has an ℓ2 norm of at most 1 (Smith and Thakurta, "Fully Adaptive Compos
 Privacy"). Under Algorithm 1 that is the plant's open-loop response. With local feedback it is the twin's.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -74,14 +75,22 @@ def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
 
 def cautions(agents: Sequence[Agent]) -> list[str]:
     """Where a scenario protects less than its ε and δ suggest."""
-    shared = [
-        agent
-        for agent in agents
-        if agent.count > 1 and agent.reference.ndim == 1 and cloud_references([agent.single(0)]).any()
-    ]
-    return [
-        f"The {agent.count:,} agents of {agent.name} share one reference, and each noises it anew. The cloud can "
-        f"average the copies, which makes their noise {agent.count**0.5:,.3g} times smaller. If that reference "
-        "is one secret, multiply its adjacency by as much."
-        for agent in shared[:3]
-    ]
+    return list(itertools.islice((caution for agent in agents for caution in _shared_secrets(agent)), 3))
+
+
+def _shared_secrets(agent: Agent) -> Iterator[str]:
+    if agent.count == 1:
+        return
+    one_reference = agent.reference.ndim == 1 and cloud_references([agent.single(0)]).any()
+    if one_reference and not agent.pooled:
+        yield (
+            f"The {agent.count:,} agents of {agent.name} share one reference, and each noises it anew. The cloud can "
+            f"average the copies, which makes their noise {agent.count**0.5:,.3g} times smaller. If that reference "
+            "is one secret, multiply its adjacency by as much."
+        )
+    shared = {"reference": one_reference, "disturbance": agent.privacy.disturbance and any(agent.series)}
+    for what in (what for what, is_shared in shared.items() if is_shared and agent.pooled):
+        yield (
+            f"The {agent.count:,} agents of {agent.name} share one {what}, and their mean is noised to hide only one "
+            f"agent's part in it. If that {what} is one secret, multiply its adjacency by {agent.count:,}."
+        )

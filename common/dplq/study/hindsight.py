@@ -15,10 +15,10 @@ def smoothed_mse(unit: Unit) -> float:
     A, C = _errors(unit)
     carried = unit.steady.posterior_covariance @ unit.error_A.T
     if unit.agent.local:
-        at_site = unit.loop.filter.posterior_covariance[: unit.model.n] @ unit.loop.sensed.A.T
+        at_site = unit.loop.filter.posterior_covariance[: unit.model.n] @ unit.loop.sensed.A.T / unit.pool
         carried = np.hstack([at_site, carried])
     information = solve_lyapunov(A.T, C.T @ np.linalg.solve(unit.steady.innovation_covariance, C))
-    return unit.mse_posterior - unit.count * float(np.trace(carried @ information @ carried.T))
+    return unit.mse_posterior - unit.rows * float(np.trace(carried @ information @ carried.T))
 
 
 def _errors(unit: Unit) -> System:

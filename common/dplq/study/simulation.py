@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,15 +10,16 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, Secret, as_count
-from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.twin import SiteLaw
-from dplq.control.units import over_units, own_starts
+from dplq.control.units import over_rows, own_starts
 from dplq.errors import InputError
+from dplq.problem.privacy import Noise
+from dplq.problem.recorded import Recorded
 from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import groups
-from dplq.problem.vectors import InputLimits, Origin, cloud_references, initial_estimates
+from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released, total
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.streams import normals
 
@@ -28,7 +29,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Tick:
-    """One tick of the first private run, all agents' values in turn, and the mean costs of all runs."""
+    """One tick of the first private run, all agents' values in turn, and the mean costs of all runs.
+
+    A pooled entry has the values of one agent, its mean. Those of its agents that `simulate` was asked for come last.
+    """
 
     tick: int
     state: Array
@@ -60,6 +64,7 @@ class Simulation:
     mse_posterior_stderr: float | None
     scenario: Scenario = field(repr=False)
     history: list[Tick] = field(repr=False)
+    recorded: Recorded = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
@@ -89,26 +94,29 @@ def simulate(
     compare: bool = True,
     record: bool = False,
     watch: Callable[[Tick], None] | None = None,
+    agents: Sequence[str] = (),
 ) -> Simulation:
     """Simulate, disturbances and input limits included.
 
     The averages leave out the first `warmup` ticks. Without `compare`, the loop without privacy is not run.
     `record` keeps every `Tick`, which plots need; `watch` is handed each as it happens.
+    `agents` names those of pooled entries whose own values each `Tick` should have.
     """
     ticks, runs = as_count(ticks, "ticks"), as_count(runs, "runs")
     seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", least=0)
     if as_count(warmup, "warmup", least=0) >= ticks:
         raise InputError(f"must be below the {ticks} ticks, not {warmup}.", "warmup")
-    if max(runs, ticks if record else 0) * scenario.n > limits.SIMULATED_VALUES:
-        most = limits.SIMULATED_VALUES // scenario.n
-        raise InputError(f"With {scenario.n:,} states, at most {most:,} runs or recorded ticks fit in memory.")
+    recorded = Recorded(scenario, agents)
+    for count, states in ((runs, scenario.n), (ticks if record else 0, total(recorded.agents, "n"))):
+        if count > (most := limits.SIMULATED_VALUES // states):
+            raise InputError(f"With {states:,} states, at most {most:,} runs or recorded ticks fit in memory.")
     plant = SimulatedPlant(groups(scenario), scenario.period, seed, runs=(runs,))
     private, trusted = _PrivateLoop(scenario, runs, seed), None
     if compare:
         law = TrustedLoop(scenario, own_starts(scenario.units))
         trusted = _closed(scenario, plant.follower(), law)
     costs, trusted_costs, errors = np.zeros((3, runs))
-    history, origin, public = [], Origin(scenario.agents), Origin(scenario.agents, public=True)
+    history = []
     for number, (state, reference, u, cost) in zip(range(ticks), _closed(scenario, plant, private), strict=False):
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
@@ -119,15 +127,15 @@ def simulate(
         if record or watch:
             tick = Tick(
                 number,
-                state[0] + origin.state,
-                private.output[0] + public.output,
-                private.estimate[0] + public.state,
-                private.noisy_reference[0] + public.state,
-                private.sent[0] + public.input,
-                origin.applied(u[0]),
+                recorded.states(state[0]),
+                recorded.released(private.output[0], "q"),
+                recorded.released(private.estimate[0], "n"),
+                recorded.released(private.noisy_reference[0], "n"),
+                recorded.released(private.sent[0], "m"),
+                recorded.inputs(u[0]),
                 float(cost.mean()),
                 float(trusted_cost.mean()),
-                reference + origin.state,
+                recorded.states(reference),
                 private.innovation[0].copy(),
             )
             if record:
@@ -140,7 +148,7 @@ def simulate(
         _mean((costs - trusted_costs) / counted) if compare else (None, None)
     )
     averages = (*_mean(costs / counted), *without, *difference, *_mean(errors / counted))
-    return Simulation(ticks, runs, seed, *averages, scenario, history)
+    return Simulation(ticks, runs, seed, *averages, scenario, history, recorded)
 
 
 class _Outcome(NamedTuple):
@@ -167,14 +175,12 @@ class _PrivateLoop:
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
         agents, streams = scenario.agents, groups(scenario)
-        on_outputs = over_units(scenario.units, lambda unit: unit.noise.factor * unit.noise.enlargement)
-        on_references = BlockDiagonal(
-            (a.reference_noise.factor * a.reference_noise.enlargement, a.count) for a in agents
-        )
+        on_outputs = over_rows(scenario.units, lambda unit: _drawn(unit.released_noise))
+        on_references = over_rows(scenario.units, lambda unit: _drawn(unit.agent.reference_noise.of_mean(unit.pool)))
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
-        self.noisy_reference = Released(cloud_references(agents) + noise)
-        self._controller, self._filter = scenario.controller, scenario.filter()
+        self.noisy_reference = Released(cloud_references(released(agents)) + noise)
+        self._controller, self._filter, self._means = scenario.controller, scenario.filter(), means(agents, "n")
         self._clip = InputLimits.of(agents, public=True)
         self._feedforward = self._controller.feedforward(self.noisy_reference)
         self._prior = initial_estimates(agents)
@@ -193,8 +199,12 @@ class _PrivateLoop:
         return self._sites.act(c, self.estimate)
 
     def squared_error(self, state: Secret) -> Array:
-        error = state - self._sites.with_kept_back(self.estimate)
+        error = self._means(state) - self._sites.with_kept_back(self.estimate)
         return np.asarray(np.vecdot(error, error))
+
+
+def _drawn(noise: Noise) -> Array:
+    return noise.factor * noise.enlargement
 
 
 def _mean(per_run: Array) -> tuple[float, float | None]:

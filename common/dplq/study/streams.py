@@ -12,6 +12,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.problem.agent import Agent
+from dplq.problem.vectors import released
 
 Purpose = Literal["process", "sensor", "output", "reference"]
 
@@ -28,6 +29,7 @@ def normals(
     colour: Callable[[Array], Array] = np.asarray,
 ) -> Iterator[Array]:
     """For each tick from `start`, an array of shape (*runs, values of all groups), through `colour`."""
+    groups = released(groups) if purpose in ("output", "reference") else groups
     widths = [g.count * (g.model.q if purpose in ("sensor", "output") else g.model.n) for g in groups]
     keys = (hashlib.sha256(f"{seed}/{purpose}/{start}/{group.name}".encode()).digest() for group in groups)
     generators = [np.random.Generator(np.random.SFC64(int.from_bytes(key))) for key in keys]

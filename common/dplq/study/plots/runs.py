@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
+from dplq.problem.recorded import Recorded
+from dplq.problem.vectors import released, total
 from dplq.study import theorems
 from dplq.study.costs import posterior_mse
 from dplq.study.plots.site import site_figure
@@ -36,13 +38,16 @@ class Runs(Protocol):
     def scenario(self) -> Scenario: ...
 
     @property
+    def recorded(self) -> Recorded: ...
+
+    @property
     def runs(self) -> int: ...
 
     def series(self, name: str) -> Array: ...
 
 
 def simulation_figures(simulation: Runs, agent: str | None = None) -> dict[str, Figure]:
-    name = agent or next(simulation.scenario.agents[0].names)
+    name = agent or next(simulation.recorded.agents[0].names)
     return {
         "cost": cost_figure(simulation),
         "error": error_figure(simulation),
@@ -63,6 +68,7 @@ def cost_figure(simulation: Runs) -> Figure:
 def error_figure(simulation: Runs) -> Figure:
     figure, (axes,) = panels_figure(1, "Squared error of the cloud's estimate, one run")
     scenario, errors = simulation.scenario, simulation.series("state") - simulation.series("estimate")
+    errors = errors[:, : total(released(scenario.agents), "n")]
     axes.plot(simulation.series("tick") * scenario.period, (errors**2).sum(axis=1), color=BLUE, lw=1, label="this run")
     axes.axhline(posterior_mse(scenario), color=INK, lw=1, label="exact mean")
     if bounds := theorems.attempt(lambda: theorems.mse_posterior_bounds(scenario), "", {}):
@@ -74,15 +80,16 @@ def error_figure(simulation: Runs) -> Figure:
 
 
 def states_figure(simulation: Runs, name: str) -> Figure:
-    agent, place, outputs, inputs = simulation.scenario.find(name)
+    agent, place, outputs, inputs = simulation.recorded.find(name)
+    title = f"{'Mean states' if agent.pooled else 'States'} of {name}, one run"
     if agent.drifts:  # the cloud's estimate is then of something else, the departure from a target
         parts = {"x": ("state", place), "y": ("output", outputs), "u": ("input", inputs), "ref": ("reference", place)}
         record = {key: simulation.series(series)[:, own] for key, (series, own) in parts.items()}
         record["tick"] = simulation.series("tick")
-        return site_figure(simulation.scenario, name, record, f"States of {name}, one run")
+        return site_figure(simulation.scenario, name, record, title)
     seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.n, _MOST_PANELS)
     true, estimate, reference = (simulation.series(series)[:, place] for series in ("state", "estimate", "reference"))
-    figure, panels = panels_figure(shown, f"States of {name}, one run")
+    figure, panels = panels_figure(shown, title)
     for state, axes in enumerate(panels):
         axes.plot(seconds, true[:, state], color=INK, lw=1.2, label="true")
         axes.plot(seconds, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")

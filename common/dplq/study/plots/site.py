@@ -26,7 +26,7 @@ _MOST_OF_A_KIND = 4
 
 def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], title: str) -> Figure:
     """`record` has `tick`, `y`, `u`, `ref`, and perhaps `x` or `measured`."""
-    agent, states, _, _ = scenario.find(name)
+    agent, states = scenario.find_states(name)
     model, (times, time_label) = agent.model, _times(record["tick"] * scenario.period)
     weighed = np.diag(scenario.Q.own_blocks(states, model.n)[0]) > 0
     rows = np.eye(model.n) if "x" in record else model.C

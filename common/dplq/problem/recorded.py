@@ -1,0 +1,58 @@
+"""Whose values records and plots hold: a pooled entry's mean, and of its agents only those asked for by name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.errors import InputError
+from dplq.problem.agent import Agent
+from dplq.problem.scenario import Problem
+from dplq.problem.vectors import Origin, means, places, released, row_places
+
+
+class Recorded:
+    """`agents` are the released ones, and then the named. Methods go from departures to the user's units."""
+
+    def __init__(self, problem: Problem, names: Sequence[str] = ()) -> None:
+        self._problem, self.agents = problem, released(problem.agents)
+        rows = {size: places(self.agents, size) for size in "nqm"}
+        self._means = {size: means(problem.agents, size) for size in "nqm"}
+        self._own: dict[str, list[slice]] = {size: [] for size in "nqm"}
+        self._shared: dict[str, list[slice]] = {size: [] for size in "nqm"}
+        for name in dict.fromkeys(names):
+            if (entry := problem.pool_of(name)) is None or name == problem.agents[entry].name:
+                continue
+            agent, *own = problem.find(name)
+            self.agents.append(agent)
+            for size, place in zip("nqm", own, strict=True):
+                self._own[size].append(place)
+                self._shared[size].append(rows[size][entry])
+        self._origin, self._public = Origin(self.agents), Origin(self.agents, public=True)
+
+    def states(self, x: Array) -> Array:
+        return self._true(x, "n") + self._origin.state
+
+    def outputs(self, y: Array) -> Array:
+        return self._true(y, "q") + self._origin.output
+
+    def inputs(self, u: Array) -> Array:
+        return self._origin.applied(self._true(u, "m"))
+
+    def released(self, values: Array, size: str) -> Array:
+        """States ("n"), outputs ("q") or inputs ("m") that the cloud has. A named agent gets its entry's."""
+        origin = {"n": self._public.state, "q": self._public.output, "m": self._public.input}[size]
+        return np.concatenate([values, *(values[place] for place in self._shared[size])]) + origin
+
+    def find(self, name: str) -> tuple[Agent, slice, slice, slice]:
+        """One agent or one mean, and the places of its states, outputs and inputs."""
+        if self._problem.pool_of(name) is None:
+            entry, row = self._problem.entry_and_row(name)
+        elif name in (kept := [agent.name for agent in self.agents]):
+            entry, row = kept.index(name), 0
+        else:
+            raise InputError(f"{name} is one of a pooled entry, of which only the mean was kept. Ask for it by name.")
+        return self.agents[entry].single(row), *row_places(self.agents, entry, row)
+
+    def _true(self, values: Array, size: str) -> Array:
+        return np.concatenate([self._means[size](values), *(values[place] for place in self._own[size])])
