@@ -143,7 +143,7 @@ class Client:
             return details, time.monotonic() - self._shut_out_since > self._silence + _SECONDS_PAST_SILENCE
         if error.code() in _REFUSALS and not self.connected:
             if "model" in details and any(agent.local for agent in self._loop.core.scenario.agents):
-                details += ". A cloud that is too old for local feedback says the same: upgrade it"
+                details += ". A cloud that is too old for local feedback or pooling says the same: upgrade it"
             return f"{details} ({error.code().name})", True
         if error.code() in (Code.UNAVAILABLE, Code.INTERNAL) and not self.connected:
             return await asyncio.to_thread(diagnose, self._address, self._credentials, details) or (details, False)

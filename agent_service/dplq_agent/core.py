@@ -20,7 +20,7 @@ from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit, least_noise
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import InputLimits
+from dplq.problem.vectors import InputLimits, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.release import Mechanism
@@ -40,7 +40,6 @@ class Step(NamedTuple):
     estimate: Released
     u: Secret
     fallback: bool
-    judged_estimate: Secret
 
 
 class SiteCore:
@@ -64,6 +63,7 @@ class SiteCore:
         self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
         self._filter, self._clip = scenario.filter(), InputLimits.of(scenario.agents, public=True)
         self._feedforward = scenario.fallback.feedforward(noisy_reference)
+        self._inputs = total(released(scenario.agents), "m")
         # This tick
         self._noisy_output: Released | None = None
         self._offer: tuple[Released, wire.Position] | None = None
@@ -106,10 +106,11 @@ class SiteCore:
         """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""
         if self._noisy_output is None:
             self.reserve()
-            released = self.law.completed(self._mechanism.release(self.law.sense(y, unread)))
+            noisy = self.law.completed(self._mechanism.release(self.law.sense(y, unread)))
             if unread is not None:
-                released = saturated(Released(np.where(unread, self._filter.outputs(self.prior), released)))
-            self._noisy_output = released
+                predicted = self._filter.outputs(self.prior)
+                noisy = saturated(Released(np.where(self.law.in_release(unread), predicted, noisy)))
+            self._noisy_output = noisy
 
     def report(self, poll: int = 0) -> wire.SiteMessage:
         assert self._noisy_output is not None
@@ -128,7 +129,7 @@ class SiteCore:
             return False
         if inputs.tick > self.tick or self._noisy_output is None:
             raise PeerError(f"inputs came for tick {inputs.tick}, which has not been reported")
-        self._offer = unpack(inputs.inputs, self.scenario.m, "the input"), inputs.position
+        self._offer = unpack(inputs.inputs, self._inputs, "the input"), inputs.position
         return True
 
     def finish(self) -> Step:
@@ -144,7 +145,7 @@ class SiteCore:
             self._answered, self._clipped = estimate, None if c is sent or (c == sent).all() else c
         self.prior = saturated(self._filter.predict(estimate, c))
         u = self.law.act(c, estimate)
-        step = Step(self.tick, y, estimate, u, self._offer is None, self.law.with_kept_back(estimate))
+        step = Step(self.tick, y, estimate, u, self._offer is None)
         self.tick, self._noisy_output, self._offer = self.tick + 1, None, None
         return step
 
@@ -157,6 +158,7 @@ def _group(agent: Agent, units: list[Unit]) -> wire.Group:
     return wire.Group(
         name=agent.name,
         count=agent.count,
+        pooled=agent.pooled,
         model_digest=agent.digest(),
         noise_covariance=pack(Released(least_noise(units).covariance)),
         epsilon=agent.privacy.trajectory.epsilon,

@@ -13,7 +13,7 @@ import numpy as np
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import initial_estimates, initial_states, places, references
+from dplq.problem.vectors import initial_estimates, initial_states, places, references, released
 from dplq_agent.release import Mechanism
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,7 @@ class GroupState:
     """One group's vectors. Only `noisy_reference` and `estimate` are public.
 
     The references are those last released, if any. `own_estimate` is empty without local feedback.
+    A pooled group's public vectors are of its mean.
     """
 
     reference: Array
@@ -92,11 +93,14 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
                     if agent.local and what == "reference"
                     else ""
                 )
-                raise InputError(f"The {_CHANGED[what]} of {agent.name} has changed. {_NEEDS_FLAG} {mend}{free}")
+                repooled = latest.get((agent.name, "trajectory"), {}).get("pooled", False) != agent.pooled
+                changed = "pooling" if repooled else _CHANGED[what]
+                raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG} {mend}{free}")
             if not same:
                 due.append((agent, what))
-        was_departure = latest.get((agent.name, "trajectory"), {}).get("drift", False)
-        state.groups[agent.name] = _carried_over(agent, known, same_twin=was_departure == agent.drifts)
+        before = latest.get((agent.name, "trajectory"), {})
+        same_twin = (before.get("drift", False), before.get("pooled", False)) == (agent.drifts, agent.pooled)
+        state.groups[agent.name] = _carried_over(agent, known, same_twin=same_twin)
     if fresh := [agent for agent, what in due if what == "reference"]:
         log.info("Noising the references of %d agents, as a new release.", sum(agent.count for agent in fresh))
         same_privacy = {a.name for a in fresh if latest.get((a.name, "reference")) == _privacy(a, "reference")}
@@ -118,17 +122,18 @@ def _carried_over(agent: Agent, known: GroupState | None, *, same_twin: bool) ->
             known.plant[:kept],
         )
         if same_twin:
+            kept = min(len(group.estimate), len(known.estimate))
             group.estimate[:kept], group.own_estimate = known.estimate[:kept], known.own_estimate
     return group
 
 
 def _noise_references(state: SiteState, agents: Sequence[Agent], same_privacy: set[str], seed: int | None) -> None:
-    noises = [(agent.reference_noise, agent.count) for agent in agents]
+    noises = [(agent.reference_noise.of_mean(agent.pool), agent.rows) for agent in agents]
     with Mechanism.of(noises, agents, "reference", seed, start=len(state.ledger)) as mechanism:
-        noisy = mechanism.release(references(agents))
-    for agent, place in zip(agents, places(agents, "n"), strict=True):
+        noisy = mechanism.release(references(released(agents)))
+    for agent, place in zip(agents, places(released(agents), "n"), strict=True):
         group, reference, n = state.groups[agent.name], references([agent]), agent.model.n
-        if agent.name in same_privacy:  # agents keep their noise if nothing of theirs changed
+        if agent.name in same_privacy and not agent.pooled:  # agents keep their noise if nothing of theirs changed
             kept = min(len(reference), len(group.reference))
             same = (reference[:kept] == group.reference[:kept]).reshape(-1, n).all(axis=1).repeat(n)
             noisy[place][:kept][same] = group.noisy_reference[:kept][same]
@@ -147,4 +152,6 @@ def _privacy(agent: Agent, what: str) -> dict[str, Any]:
         privacy["operating_state"] = agent.model.operating_state.tolist()
     if agent.local and what == "trajectory":
         privacy |= {"feedback": "local", "drift": agent.drifts, "covers_disturbance": "disturbance" in agent.budgets}
+    if agent.pooled:
+        privacy["pooled"] = True
     return privacy

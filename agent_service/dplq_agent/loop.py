@@ -14,6 +14,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_patience
+from dplq.control.twin import SiteLaw
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
@@ -37,6 +38,7 @@ class Truth(NamedTuple):
     reference: Secret
     state: Secret | None
     measured: Secret | None
+    law: SiteLaw
 
 
 Observer = Callable[[Step, Truth], None]
@@ -202,14 +204,15 @@ class SiteLoop:
             step = step._replace(u=await self._devices.apply(step.u))
             self.core.law.landed(step.u)
             if self._unread is not None and step.noisy_output is not None:
-                step = step._replace(noisy_output=Released(np.where(self._unread, np.nan, step.noisy_output)))
+                unread = self.core.law.in_release(self._unread)
+                step = step._replace(noisy_output=Released(np.where(unread, np.nan, step.noisy_output)))
         elif self._simulation:
             state = self._simulation.state
             self._simulation.apply(step.u)
         self.ticks += 1
         self.fallback_ticks += step.fallback
         for observe in self._observers:
-            observe(step, Truth(self._steering.set_points.current, state, self._measured))
+            observe(step, Truth(self._steering.set_points.current, state, self._measured, self.core.law))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

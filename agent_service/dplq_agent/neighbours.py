@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret
+from dplq.algebra.blocks import BlockDiagonal, Means
 from dplq.control.design import Scenario
 from dplq.control.twin import SiteLaw
 from dplq.control.units import Unit
@@ -46,12 +47,14 @@ def _pairs(unit: Unit) -> Iterator[Pair]:
     agent, privacy, n = unit.agent, unit.agent.privacy, unit.model.n
 
     def at_once(what: str, noise: Noise, C: Array) -> Pair:
-        return Pair(agent, what, agent.budgets[what], noise, _worst(noise, C * agent.adjacency(what)))
+        change = _for_first_agent(unit, _worst(noise, C * agent.adjacency(what)))
+        pooled = Means([(len(C), unit.pool, True)])(change)
+        return Pair(agent, what, agent.budgets[what], noise.of_mean(unit.pool), pooled)
 
     yield at_once("trajectory", unit.noise, unit.model.C)
     if "reference" in agent.budgets:
         yield at_once("reference", agent.reference_noise, np.eye(n))
-    whiten = np.linalg.inv(unit.noise.factor)
+    whiten = np.linalg.inv(unit.released_noise.factor)
     if agent.local:
         pushes = np.diag(np.nan_to_num(covered_sizes(unit)[0], posinf=0))
         whitened = _response(unit, pushes, np.zeros(n)) @ whiten.T
@@ -69,7 +72,13 @@ def _pairs(unit: Unit) -> Iterator[Pair]:
 def _gathered(unit: Unit, what: str, budget: Budget, whitened: Array) -> Pair:
     """From a whitened difference with a column for each tick."""
     direction = np.linalg.svd(whitened, full_matrices=False)[0][:, 0]
-    return Pair(unit.agent, what, budget, unit.noise, unit.noise.factor @ direction * np.linalg.norm(whitened))
+    noise = unit.released_noise
+    return Pair(unit.agent, what, budget, noise, noise.factor @ direction * np.linalg.norm(whitened))
+
+
+def _for_first_agent(unit: Unit, values: Array) -> Array:
+    """With zeros for the others that it is pooled with."""
+    return np.concatenate([values, np.zeros((*values.shape[:-1], (unit.pool - 1) * values.shape[-1]))], axis=-1)
 
 
 def _worst(noise: Noise, reach: Array) -> Array:
@@ -78,15 +87,20 @@ def _worst(noise: Noise, reach: Array) -> Array:
 
 
 def _response(unit: Unit, x: Array, drive: Array) -> Array:
-    """What the site's own code gives up for release, by tick, from each row of `x` and of a lasting `drive`."""
+    """What the site's own code gives up for release, by tick, from each row of `x` and of a lasting `drive`.
+
+    Both act on one agent.
+    """
     model = copy.copy(unit.model)  # without limits, which change no release but could let the plant run away
     model.input_min, model.input_max = np.full(model.m, -np.inf), np.full(model.m, np.inf)
-    settled = unit.with_agent(Agent("audit", model, unit.agent.privacy, feedback="local"))
+    pool = Agent("audit", model, unit.agent.privacy, count=unit.pool, site="audit", feedback="local", pooled=True)
+    settled, x, drive = unit.with_agent(pool), _for_first_agent(unit, x), _for_first_agent(unit, drive)
+    A, B, C = (BlockDiagonal([(matrix, unit.pool)]) for matrix in (model.A, model.B, model.C))
     settled.loop = replace(settled.loop, settling_ticks=0)
     zero, no_input = Released(np.zeros(model.n)), Released(np.zeros(model.m))
-    law, parts = SiteLaw([settled], Secret(np.zeros(settled.loop.sensed.n)), zero, zero), []
+    law, parts = SiteLaw([settled], Secret(np.zeros(unit.pool * settled.loop.sensed.n)), zero, zero), []
     slowest = float(np.abs(np.linalg.eigvals(settled.loop.response.A)).max())
     for _ in range(min(2 * len(settled.loop.response.A) + math.ceil(-14 / math.log(slowest or 1e-9)), _MOST_TICKS)):
-        parts.append(law.sense(Secret(x @ model.C.T)))
-        x = x @ model.A.T + law.act(no_input, zero) @ model.B.T + drive
+        parts.append(law.sense(Secret(C(x))))
+        x = A(x) + B(law.act(no_input, zero)) + drive
     return np.array(parts)

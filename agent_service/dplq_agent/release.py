@@ -35,7 +35,8 @@ class Mechanism:
     @classmethod
     def for_outputs(cls, scenario: Scenario, seed: int | None, start: int = 0) -> Self:
         require_releasable(scenario)
-        return cls.of([(unit.noise, unit.count) for unit in scenario.units], scenario.agents, "output", seed, start)
+        noises = [(unit.released_noise, unit.rows) for unit in scenario.units]
+        return cls.of(noises, scenario.agents, "output", seed, start)
 
     @classmethod
     def of(

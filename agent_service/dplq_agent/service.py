@@ -14,7 +14,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
-from dplq.problem.vectors import Origin
+from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import serve_metrics
@@ -42,13 +42,14 @@ class AgentOptions:
     insecure: bool = False
     new_release: bool = False
     metrics: Address | None = None
+    record: Sequence[str] = ()
 
 
 def run_agent(
     bundle: Bundle, scenario: Scenario, options: AgentOptions, observers: Sequence[Observer] = ()
 ) -> dict[str, Any]:
     credentials = None if options.insecure else bundle.credentials()
-    devices = _plants(scenario)
+    devices, recorded = _plants(scenario), Recorded(scenario, options.record)
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))
@@ -58,8 +59,8 @@ def run_agent(
         )
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
         if options.out:
-            records = AgentRecords(options.out, scenario.agents, site.core.tick, simulated=not devices)
-            watchers.append(_recorder(records, scenario))
+            records = AgentRecords(options.out, recorded.agents, site.core.tick, simulated=not devices)
+            watchers.append(_recorder(records, recorded))
         address = options.cloud()
 
         async def serve() -> dict[str, Any]:
@@ -92,18 +93,14 @@ def _plants(scenario: Scenario) -> Devices | Simulators | None:
     return Simulators(scenario.agents) if scenario.agents[0].has_simulator else None
 
 
-def _recorder(records: AgentRecords, scenario: Scenario) -> Observer:
-    origin, public = Origin(scenario.agents), Origin(scenario.agents, public=True)
-
-    has_simulator = scenario.agents[0].has_simulator
-
+def _recorder(records: AgentRecords, recorded: Recorded) -> Observer:
     def record(step: Step, truth: Truth) -> None:
-        x = None if truth.state is None else truth.state + origin.state
-        y = None if step.noisy_output is None else step.noisy_output + public.output
+        x = None if truth.state is None else recorded.states(truth.state)
+        y = None if step.noisy_output is None else recorded.released(step.noisy_output, "q")
+        if recorded.agents[0].has_simulator and truth.measured is not None:
+            x = recorded.outputs(truth.measured)
         source = "fallback" if step.fallback else "cloud"
-        if has_simulator and truth.measured is not None:
-            x = truth.measured + origin.output
-        records.write(step.tick, x, y, origin.applied(step.u), source, truth.reference + origin.state)
+        records.write(step.tick, x, y, recorded.inputs(step.u), source, recorded.states(truth.reference))
 
     return record
 

@@ -49,7 +49,7 @@ def start_site(
     store.save(state)
 
     groups = [state.groups[agent.name] for agent in agents]
-    places = spans([len(group.plant) for group in groups])
+    places, public_places = spans([len(g.plant) for g in groups]), spans([len(g.estimate) for g in groups])
     reference = Released(np.concatenate([_told(*pair) for pair in zip(agents, groups, strict=True)]))
     prior = Released(np.concatenate([group.estimate for group in groups]))
     own_priors = [_own_prior(group, units) for group, (_, units) in zip(groups, scenario.entries(), strict=True)]
@@ -66,11 +66,11 @@ def start_site(
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> None:
         state.tick, state.reserved = tick, reserved
-        for agent, group, place, own_place in zip(agents, groups, places, own_places, strict=True):
-            group.estimate = estimate[place]
-            group.own_estimate = law.prior[own_place] if agent.local else np.zeros(0)
+        for number, (agent, group) in enumerate(zip(agents, groups, strict=True)):
+            group.estimate = estimate[public_places[number]]
+            group.own_estimate = law.prior[own_places[number]] if agent.local else np.zeros(0)
             if simulation:
-                group.plant = simulation.state[place]
+                group.plant = simulation.state[places[number]]
         store.save(state)
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
@@ -91,7 +91,7 @@ def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
 
 
 def _told(agent: Agent, group: GroupState) -> Array:
-    return np.zeros(len(group.plant)) if agent.drifts else group.noisy_reference
+    return np.zeros(len(group.estimate)) if agent.drifts else group.noisy_reference
 
 
 def _own_prior(group: GroupState, units: list[Unit]) -> Array:
@@ -99,7 +99,7 @@ def _own_prior(group: GroupState, units: list[Unit]) -> Array:
     start = own_starts(units)
     if len(group.own_estimate) == len(start):
         return group.own_estimate
-    return start if units[0].agent.drifts else group.estimate
+    return start if units[0].agent.drifts or units[0].agent.pooled else group.estimate
 
 
 def _live_through(

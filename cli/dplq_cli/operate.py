@@ -19,6 +19,7 @@ from dplq_cli.options import (
     LogFormat,
     Logs,
     Out,
+    Record,
     ScenarioArgument,
     State,
     Ticks,
@@ -34,6 +35,7 @@ def run(
     clock: ClockOption = Clock.lockstep,
     seed: InsecureSeed = None,
     out: Out = None,
+    record: Record = None,
     insecure: Insecure = False,
     as_json: Json = False,
 ) -> None:
@@ -43,7 +45,8 @@ def run(
 
     scenario = options.load(source)
     options.warn_of(seed=seed, insecure=insecure)
-    experiment = Experiment(ticks, clock == Clock.realtime, seed, str(out) if out else None, insecure)
+    named = options.recorded_names(record, out)
+    experiment = Experiment(ticks, clock == Clock.realtime, seed, str(out) if out else None, insecure, named)
     with terminal.progress(f"Running {scenario.name}", ticks) as reach:
         result = launch(scenario, experiment, reach)
     terminal.present(result, summaries.of_run(scenario, result), as_json)
@@ -114,6 +117,7 @@ def agent(
     ] = False,
     seed: InsecureSeed = None,
     out: Out = None,
+    record: Record = None,
     metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")] = None,
     insecure: Insecure = False,
     log_format: Logs = LogFormat.plain,
@@ -131,7 +135,8 @@ def agent(
         cloud_address(bundle.manifest, cloud),
         Address.parse(metrics, "--metrics", 9465) if metrics else None,
     )
-    settings = AgentOptions(lambda: address, state, seed, out, insecure, new_release, exposed)
+    named = options.recorded_names(record, out)
+    settings = AgentOptions(lambda: address, state, seed, out, insecure, new_release, exposed, named)
     result = run_agent(bundle, options.noted(bundle.scenario()), settings)
     log.info("Stopped after %d ticks, %d of them on the fallback law.", result["ticks"], result["fallback_ticks"])
     if as_json:

@@ -31,6 +31,9 @@ BundleArgument = Annotated[Path, Argument(metavar="BUNDLE", help="A folder that 
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Ticks = Annotated[int, Option(min=1, help="How many ticks to run.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write CSV records here.")]
+Record = Annotated[
+    list[str] | None, Option(metavar="NAME", help="With --out: also record this agent of a pooled entry. Repeatable.")
+]
 ClockOption = Annotated[Clock, Option(help="As fast as every site answers, or one tick a period.")]
 InsecureSeed = Annotated[int | None, Option(min=0, help="Repeatable noise for experiments. NOT private.")]
 Insecure = Annotated[bool, Option("--insecure", help="Plaintext, without certificates.")]
@@ -53,6 +56,14 @@ def noted(scenario: "Scenario") -> "Scenario":
         more = f" and {len(weak) - 3} more" if len(weak) > 3 else ""
         log.warning("Note: an ε above 10 or a δ above 0.1 protects little (%s%s).", ", ".join(weak[:3]), more)
     return scenario
+
+
+def recorded_names(names: list[str] | None, out: Path | None) -> list[str]:
+    from dplq.errors import InputError
+
+    if names and out is None:
+        raise InputError("--record needs --out, the folder for the records.")
+    return names or []
 
 
 def service_logs(form: LogFormat) -> None:

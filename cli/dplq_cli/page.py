@@ -17,7 +17,9 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
+from dplq.problem.recorded import Recorded
 from dplq.problem.schedule import DAY
+from dplq.problem.vectors import released, total
 from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
 from dplq.study.plots.site import load_figure, site_figure
@@ -31,6 +33,7 @@ _MOST_TICKS, _SIMULATED_TICKS = 10_000, 50_000
 _STATES_CAPTIONS = {
     "cloud": "The loop steers to the noisy reference, so the state settles near the true one and not on it.",
     "local": "The site steers to the true reference. The cloud estimates a twin, which knows nothing of it.",
+    "pooled": "The site steers each agent to its true reference. The cloud estimates only a twin of their mean.",
 }
 
 
@@ -45,13 +48,14 @@ Content = Iterator[summaries.Block | Picture]
 
 
 def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, runs: int | None, seed: int) -> Content:
-    ticks = ticks or min(_telling_ticks(scenario), max(2, _RECORDED_STATES // scenario.n))
+    recorded = Recorded(scenario, names)
+    ticks = ticks or min(_telling_ticks(scenario), max(2, _RECORDED_STATES // total(recorded.agents, "n")))
     runs = runs or min(100, max(2, min(_SIMULATED_STATES // scenario.n, _SIMULATED_TICKS // ticks)))
-    chosen = [scenario.find(name)[0].name for name in names] or [next(scenario.agents[0].names)]
+    chosen = names or [next(recorded.agents[0].names)]
     analysis = dplq.analyze(scenario)
     yield from summaries.of_analysis(scenario, analysis)
     yield Picture("tradeoff", tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
-    simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True)
+    simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
     yield from summaries.of_simulation(simulation)
     yield "These averages include the start, before the loop has settled, so they differ from the exact values."
     yield Picture("cost", plots.cost_figure(simulation), "Both loops get the same process noise and disturbances.")
@@ -59,11 +63,12 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     bounds = f"Theorem 1 {reason}, so it is not drawn." if reason else "The bounds are on the mean, not on each tick."
     yield Picture("error", plots.error_figure(simulation), f"Summed over all agents' states. {bounds}")
     for name in chosen:
-        caption = _STATES_CAPTIONS[scenario.find(name)[0].feedback]
+        agent = recorded.find(name)[0]
+        caption = _STATES_CAPTIONS[agent.feedback if scenario.pool_of(name) is None else "pooled"]
         yield Picture(
             "states" if len(chosen) == 1 else f"states-{name}", plots.states_figure(simulation, name), caption
         )
-        if (agent := scenario.find(name)[0]).privacy.disturbance and any(agent.series):
+        if agent.privacy.disturbance and any(agent.series):
             yield from _loads(scenario, name, ticks, seed)
 
 
@@ -88,22 +93,28 @@ def _loads(scenario: dplq.Scenario, name: str, ticks: int, seed: int) -> Content
 
 
 def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Content:
+    public = released(scenario.agents)
     if not names:
-        present = (name for agent in scenario.agents for name in agent.names if (folder / f"{name}.csv").exists())
+        present = (name for agent in public for name in agent.names if (folder / f"{name}.csv").exists())
         names = list(itertools.islice(present, _MOST_AGENTS))
     if not names:
         raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
     yield from summaries.of_analysis(scenario, dplq.analyze(scenario))
-    if len(names) < scenario.count:
-        yield f"Shown: {len(names)} of {scenario.count:,} agents. Choose others with --agent."
+    if len(names) < (count := sum(agent.count for agent in public)):
+        yield f"Shown: {len(names)} of {count:,} agents. Choose others with --agent."
+    kept = Recorded(scenario, names)
     for name in names:
-        agent = scenario.find(name)[0]
-        record = _record(agent, folder)
+        agent, entry = kept.find(name)[0], scenario.pool_of(name)
+        record = _record(agent, name if entry is None else scenario.agents[entry].name, folder)
         caption = (
             f"{len(record['tick']):,} ticks, {int(record['fallback'].sum()):,} of them on the fallback law. The "
             "average of the released values is what anyone who sees them can work out."
         )
-        if agent.local:
+        if entry is not None:
+            caption += (
+                f" They are of the mean of {scenario.agents[entry].name}'s {scenario.agents[entry].pool:,} agents."
+            )
+        elif agent.local:
             caption += " They are a twin's, which feels the plant's surprises but not its set point or its limits."
         elif agent.disturbance or agent.device:
             caption += " The filter has no model of a disturbance, so a lasting one biases the cloud's estimate."
@@ -141,7 +152,8 @@ def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | 
     write_atomically(make_folder(out.parent) / out.name, html.encode())
 
 
-def _record(agent: dplq.Agent, folder: Path) -> dict[str, Array]:
+def _record(agent: dplq.Agent, in_cloud: str, folder: Path) -> dict[str, Array]:
+    """`in_cloud` is the name under which the cloud has it."""
     model, path = agent.model, folder / f"{agent.name}.csv"
     own = read_record(path)
 
@@ -159,10 +171,10 @@ def _record(agent: dplq.Agent, folder: Path) -> dict[str, Array]:
     if agent.local:
         record["ref"] = columns(own, "ref_", model.states)
     if (folder / CLOUD).exists():
-        cloud = read_record(folder / CLOUD, f"{agent.name}:xhat_")
+        cloud = read_record(folder / CLOUD, f"{in_cloud}:xhat_")
         # The cloud has its own count of ticks, so rows are matched by the site's.
         ticks = columns(cloud, agent.site or agent.name, [":tick"])[:, 0]
         _, mine, theirs = np.intersect1d(own["tick"], ticks, return_indices=True)
         record["estimate"] = np.full((len(own["tick"]), model.n), np.nan)
-        record["estimate"][mine] = columns(cloud, f"{agent.name}:xhat_", model.states)[theirs]
+        record["estimate"][mine] = columns(cloud, f"{in_cloud}:xhat_", model.states)[theirs]
     return record

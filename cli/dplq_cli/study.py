@@ -8,13 +8,16 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from dplq_cli.options import InsecureSeed, Json, ScenarioArgument, Ticks, load
+from dplq_cli.options import InsecureSeed, Json, Record, ScenarioArgument, Ticks, load, recorded_names
 from dplq_cli.process import FAILED
 
 
 def init(
     example: Annotated[
-        str, Argument(help="starter, thermostat, ten-area, load-step, hidden-load, two-area, platoon, building or rtu.")
+        str,
+        Argument(
+            help="starter, thermostat, ten-area, load-step, hidden-load, two-area, homes, platoon, building or rtu."
+        ),
     ] = "starter",
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path("scenario.yaml"),
 ) -> None:
@@ -89,6 +92,7 @@ def simulate(
     seed: Annotated[int | None, Option(min=0, help="Makes the result repeatable.")] = None,
     warmup: Annotated[int, Option(min=0, help="Leave this many first ticks out of the averages.")] = 0,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV records of the first run here.")] = None,
+    record: Record = None,
     as_json: Json = False,
 ) -> None:
     """Monte Carlo runs with and without privacy, disturbances and input limits included."""
@@ -97,16 +101,18 @@ def simulate(
     from dplq.study.simulation import Tick
     from dplq_cli import summaries, terminal
 
-    scenario = load(source)
-    record = simulation_recorder(out, scenario) if out else None
+    scenario, named = load(source), recorded_names(record, out)
+    write = simulation_recorder(out, scenario, named) if out else None
     with terminal.progress("Simulating", ticks) as reach:
 
         def watch(tick: Tick) -> None:
             reach(tick.tick + 1)
-            if record:
-                record(tick)
+            if write:
+                write(tick)
 
-        simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, warmup=warmup, watch=watch)
+        simulation = dplq.simulate(
+            scenario, ticks=ticks, runs=runs, seed=seed, warmup=warmup, watch=watch, agents=named
+        )
     terminal.present(simulation.to_dict(), summaries.of_simulation(simulation), as_json)
 
 

@@ -46,7 +46,8 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         raise MismatchError(f"site {site.name} has a period of {join.period:g} s, and the cloud {period:g} s")
     if join.realtime_only and not realtime:
         raise MismatchError(f"site {site.name} has a real plant, and refuses lockstep. Use --clock realtime")
-    if [(group.name, group.count) for group in join.groups] != [(a.name, a.count) for a in site.agents]:
+    site = site.released
+    if [(group.name, group.count) for group in join.groups] != [(a.name, a.rows * a.pool) for a in site.agents]:
         raise MismatchError(f"site {site.name} has other agents than in the cloud's scenario. Deploy both again")
     if join.tick >= limits.TICK or not is_possible(join.position):
         raise PeerError("the tick or the round of the join is impossible")
@@ -86,6 +87,9 @@ def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, 
             f"{agent.name} has `feedback: {agent.feedback}` in the cloud's scenario, but not at its site. "
             "Deploy both again, and upgrade a site that is too old for local feedback"
         )
+    if group.pooled != agent.pooled:
+        where = "in the cloud's scenario, but not at its site" if agent.pooled else "at its site, but not in the cloud"
+        raise MismatchError(f"{agent.name} is pooled {where}. Deploy both again")
     if group.model_digest != agent.digest():
         raise MismatchError(f"model {model.name} of {agent.name} differs from the cloud's. Deploy both again")
     if not (0 < group.epsilon < math.inf and 0 < group.delta < 0.5):
@@ -98,7 +102,7 @@ def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, 
     shared = len(group.filter_gain) == 8 * model.n * model.q or agent.count * model.n > limits.DENSE_DIMENSION
     count = 1 if shared else agent.count
     gains = unpack(group.filter_gain, count * model.n * model.q, f"the gain of {agent.name}", limits.MAGNITUDE**2)
-    least = np.sqrt(np.diag(model.C @ model.W @ model.C.T + model.measurement_noise + V))
+    least = np.sqrt(np.diag((model.C @ model.W @ model.C.T + model.measurement_noise) / agent.pool + V))
     return [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)], agent.flat(least)
 
 

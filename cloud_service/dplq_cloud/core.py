@@ -16,7 +16,7 @@ from dplq.algebra.arrays import Released
 from dplq.control.delay import delay_margins, report_window
 from dplq.control.design import Scenario
 from dplq.problem.sites import sites
-from dplq.problem.vectors import initial_estimates
+from dplq.problem.vectors import initial_estimates, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import saturated
 from dplq_cloud.absences import Absences
@@ -64,7 +64,7 @@ class Coordinator:
         self._controller, self._observe, self._absences = scenario.controller, observe, Absences()
         self._estimate, self._reference = initial_estimates(scenario.agents), initial_estimates(scenario.agents)
         self._stand_ins = StandIns(scenario, self.members.values())
-        self._inputs = Released(np.zeros(scenario.m))
+        self._inputs = Released(np.zeros(total(released(scenario.agents), "m")))
         self._feedforward: Released | None = None
         self.first_round, self._start_by = first_round, math.inf
         self.started = self.finished = False

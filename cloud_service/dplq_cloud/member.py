@@ -14,7 +14,7 @@ from dplq.algebra.arrays import Array, Released
 from dplq.control.kalman import Filter
 from dplq.errors import PeerError
 from dplq.problem.sites import Site
-from dplq.problem.vectors import InputLimits, initial_estimates
+from dplq.problem.vectors import InputLimits, initial_estimates, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
@@ -57,9 +57,12 @@ class Answer(NamedTuple):
 
 
 class Member:
-    def __init__(self, site: Site) -> None:
-        self.site, self.name, self.state = site, site.name, State.AWAY
-        self._n, self._q, self._m = (sum(a.count * getattr(a.model, size) for a in site.agents) for size in "nqm")
+    """`site` has each pooled entry as one agent, and `whole` as the scenario has it."""
+
+    def __init__(self, whole: Site) -> None:
+        self.whole, self.name, self.state = whole, whole.name, State.AWAY
+        self.site = site = whole.released
+        self._n, self._q, self._m = (total(site.agents, size) for size in "nqm")
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
         self._clip = InputLimits.of(site.agents, public=True)
         self.watch = Watch(site.agents, self._clip)

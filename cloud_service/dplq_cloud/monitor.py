@@ -87,7 +87,7 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
     for member in core.members.values():
         row = reply.sites.add(
             name=member.name,
-            agents=sum(agent.count for agent in member.site.agents),
+            agents=sum(agent.count for agent in member.whole.agents),
             connected=member.connected,
             controlled=member.controlled,
             tick=member.next_tick,

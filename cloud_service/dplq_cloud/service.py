@@ -59,7 +59,7 @@ def run_cloud(
     monitor, first_round = Monitor(), 0
     observers = [monitor.observe, *filter(None, [watch])]
     if options.out:
-        recorded = sites(scenario)
+        recorded = [site.released for site in sites(scenario)]
         records = CloudRecords(options.out, scenario.agents, [site.name for site in recorded])
         first_round = records.next_tick
         observers.append(_recorder(records, recorded, Origin(scenario.agents, public=True)))

@@ -67,7 +67,12 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
     scenario = bundle.scenario()
     tally = Tally(scenario, folder / "tally")
     options = AgentOptions(
-        lambda: Address("127.0.0.1", orders.get()), folder / "state", experiment["seed"], out, experiment["insecure"]
+        lambda: Address("127.0.0.1", orders.get()),
+        folder / "state",
+        experiment["seed"],
+        out,
+        experiment["insecure"],
+        record=experiment["record"],
     )
     result = run_agent(bundle, scenario, options, [tally.observe])
     tally.flush()

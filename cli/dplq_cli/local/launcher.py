@@ -7,7 +7,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,15 +38,17 @@ class Experiment:
     seed: int | None
     out: str | None
     insecure: bool
+    record: list[str]
 
 
 def launch(scenario: Scenario, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
     places = sites(scenario)
     _check(scenario, experiment, len(places))
+    homes = {name: scenario.find_states(name)[0].site for name in experiment.record}
     grace = _SECONDS_FOR_SAFE_INPUTS if any(agent.real for agent in scenario.agents) else _SECONDS_TO_STOP
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
-        result = asyncio.run(_supervise(deployment, experiment, reach, grace))
+        result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace))
         cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
     reach(result["ticks"])
     require_bounded(cost or 0)
@@ -134,7 +136,11 @@ class _Child:
 
 
 async def _supervise(
-    deployment: Deployment, experiment: Experiment, reach: Callable[[int], None], grace: float
+    deployment: Deployment,
+    experiment: Experiment,
+    homes: dict[str, str | None],
+    reach: Callable[[int], None],
+    grace: float,
 ) -> dict[str, Any]:
     children: list[_Child] = []
 
@@ -147,7 +153,8 @@ async def _supervise(
     async def run() -> None:
         for bundle in (deployment.cloud, *deployment.sites):
             children.append(await _start(bundle))
-            children[-1].order(asdict(experiment))
+            own = [name for name in experiment.record if homes[name] == bundle.manifest.site]
+            children[-1].order(asdict(replace(experiment, record=own)))
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(child.mind(heard)) for child in children]

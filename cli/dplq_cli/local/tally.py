@@ -13,6 +13,7 @@ from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.files.disk import accessing
 from dplq.problem.sites import Site
+from dplq.problem.vectors import means
 from dplq_agent.core import Step
 from dplq_agent.loop import Truth
 
@@ -21,12 +22,12 @@ _BATCH_VALUES = 2**14
 
 class Tally:
     def __init__(self, scenario: Scenario, path: Path) -> None:
-        self._scenario, self._path = scenario, path
+        self._scenario, self._path, self._means = scenario, path, means(scenario.agents, "n")
         self._ticks: list[tuple[Array, ...]] = []
 
     def observe(self, step: Step, truth: Truth) -> None:
         if (state := truth.state) is not None:
-            self._ticks.append((state, truth.reference, step.judged_estimate, step.u))
+            self._ticks.append((state, truth.reference, truth.law.with_kept_back(step.estimate), step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()
 
@@ -34,7 +35,8 @@ class Tally:
         if self._ticks:
             x, reference, estimate, u = map(np.array, zip(*self._ticks, strict=True))
             Q, R, e = self._scenario.Q, self._scenario.R, x - reference
-            rows = np.column_stack([Q.local(e) + R.local(u), ((x - estimate) ** 2).sum(axis=1), Q.pool(e), R.pool(u)])
+            errors = ((self._means(x) - estimate) ** 2).sum(axis=1)
+            rows = np.column_stack([Q.local(e) + R.local(u), errors, Q.pool(e), R.pool(u)])
             with accessing(self._path, "write"), self._path.open("ab") as file:
                 file.write(rows.tobytes())
             self._ticks.clear()

@@ -63,7 +63,7 @@ class Join(_message.Message):
     def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ..., process: _Optional[int] = ...) -> None: ...
 
 class Group(_message.Message):
-    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits")
+    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits", "pooled")
     NAME_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     MODEL_DIGEST_FIELD_NUMBER: _ClassVar[int]
@@ -72,6 +72,7 @@ class Group(_message.Message):
     DELTA_FIELD_NUMBER: _ClassVar[int]
     FILTER_GAIN_FIELD_NUMBER: _ClassVar[int]
     INPUT_LIMITS_FIELD_NUMBER: _ClassVar[int]
+    POOLED_FIELD_NUMBER: _ClassVar[int]
     name: str
     count: int
     model_digest: bytes
@@ -80,7 +81,8 @@ class Group(_message.Message):
     delta: float
     filter_gain: bytes
     input_limits: bytes
-    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ..., input_limits: _Optional[bytes] = ...) -> None: ...
+    pooled: bool
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ..., input_limits: _Optional[bytes] = ..., pooled: _Optional[bool] = ...) -> None: ...
 
 class Position(_message.Message):
     __slots__ = ("round", "first_round")
