@@ -1,27 +1,23 @@
 """Monte Carlo runs, with and without privacy on the same process noise."""
 
-import itertools
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Array, Released, Secret, as_count
+from dplq.algebra.arrays import Array, as_count
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
-from dplq.control.twin import SiteLaw
-from dplq.control.units import over_rows, own_starts
+from dplq.control.units import own_starts
 from dplq.errors import InputError
-from dplq.problem.privacy import Noise
 from dplq.problem.recorded import Recorded
-from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import groups
-from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released, total
+from dplq.problem.vectors import total
 from dplq.study.dynamics import SimulatedPlant, require_bounded
-from dplq.study.streams import normals
+from dplq.study.loops import PrivateLoop, closed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,13 +107,13 @@ def simulate(
         if count > (most := limits.SIMULATED_VALUES // states):
             raise InputError(f"With {states:,} states, at most {most:,} runs or recorded ticks fit in memory.")
     plant = SimulatedPlant(groups(scenario), scenario.period, seed, runs=(runs,))
-    private, trusted = _PrivateLoop(scenario, runs, seed), None
+    private, trusted = PrivateLoop(scenario, runs, seed), None
     if compare:
         law = TrustedLoop(scenario, own_starts(scenario.units))
-        trusted = _closed(scenario, plant.follower(), law)
+        trusted = closed(scenario, plant.follower(), law)
     costs, trusted_costs, errors = np.zeros((3, runs))
     history = []
-    for number, (state, reference, u, cost) in zip(range(ticks), _closed(scenario, plant, private), strict=False):
+    for number, (state, reference, u, cost) in zip(range(ticks), closed(scenario, plant, private), strict=False):
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
         if number >= warmup:
@@ -149,62 +145,6 @@ def simulate(
     )
     averages = (*_mean(costs / counted), *without, *difference, *_mean(errors / counted))
     return Simulation(ticks, runs, seed, *averages, scenario, history, recorded)
-
-
-class _Outcome(NamedTuple):
-    """One tick of a closed loop, with a row for each run."""
-
-    state: Secret
-    reference: Secret
-    u: Secret
-    cost: Array
-
-
-def _closed(scenario: Scenario, plant: SimulatedPlant, law: "_PrivateLoop | TrustedLoop") -> Iterator[_Outcome]:
-    set_points = SetPoints(scenario)
-    for tick in itertools.count():
-        if set_points.changed(simulated_moment(tick, scenario.period)):
-            law.aim(set_points.current)
-        state, u = plant.state, law.inputs(plant.measure())
-        plant.apply(u)
-        yield _Outcome(state, set_points.current, u, scenario.Q(state - set_points.current) + scenario.R(u))
-
-
-class _PrivateLoop:
-    """Every site and the cloud, with seeded noise between them. The public attributes are of the latest tick."""
-
-    def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
-        agents, streams = scenario.agents, groups(scenario)
-        on_outputs = over_rows(scenario.units, lambda unit: _drawn(unit.released_noise))
-        on_references = over_rows(scenario.units, lambda unit: _drawn(unit.agent.reference_noise.of_mean(unit.pool)))
-        self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
-        noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
-        self.noisy_reference = Released(cloud_references(released(agents)) + noise)
-        self._controller, self._filter, self._means = scenario.controller, scenario.filter(), means(agents, "n")
-        self._clip = InputLimits.of(agents, public=True)
-        self._feedforward = self._controller.feedforward(self.noisy_reference)
-        self._prior = initial_estimates(agents)
-        self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)
-
-    def aim(self, reference: Secret) -> None:
-        self._sites.aim(reference)
-
-    def inputs(self, y: Secret) -> Secret:
-        self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
-        self.innovation = self._filter.innovation(self._prior, self.output)
-        self.estimate = self._filter.update(self._prior, self.innovation)
-        self.sent = self._controller.inputs(self.estimate, self._feedforward)
-        c = self._clip(self.sent)
-        self._prior = self._filter.predict(self.estimate, c)
-        return self._sites.act(c, self.estimate)
-
-    def squared_error(self, state: Secret) -> Array:
-        error = self._means(state) - self._sites.with_kept_back(self.estimate)
-        return np.asarray(np.vecdot(error, error))
-
-
-def _drawn(noise: Noise) -> Array:
-    return noise.factor * noise.enlargement
 
 
 def _mean(per_run: Array) -> tuple[float, float | None]:

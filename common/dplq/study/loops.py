@@ -1,0 +1,75 @@
+"""A simulated plant in closed loop, under the parts that the services use or without privacy."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Released, Secret
+from dplq.control.design import Scenario
+from dplq.control.trusted import TrustedLoop
+from dplq.control.twin import SiteLaw
+from dplq.control.units import over_rows, own_starts
+from dplq.problem.privacy import Noise
+from dplq.problem.set_points import SetPoints, simulated_moment
+from dplq.problem.sites import groups
+from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released
+from dplq.study.dynamics import SimulatedPlant
+from dplq.study.streams import normals
+
+
+class Outcome(NamedTuple):
+    """One tick of a closed loop, with a row for each run."""
+
+    state: Secret
+    reference: Secret
+    u: Secret
+    cost: Array
+
+
+def closed(scenario: Scenario, plant: SimulatedPlant, law: "PrivateLoop | TrustedLoop") -> Iterator[Outcome]:
+    set_points = SetPoints(scenario)
+    for tick in itertools.count():
+        if set_points.changed(simulated_moment(tick, scenario.period)):
+            law.aim(set_points.current)
+        state, u = plant.state, law.inputs(plant.measure())
+        plant.apply(u)
+        yield Outcome(state, set_points.current, u, scenario.Q(state - set_points.current) + scenario.R(u))
+
+
+class PrivateLoop:
+    """Every site and the cloud, with seeded noise between them. The public attributes are of the latest tick."""
+
+    def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
+        agents, streams = scenario.agents, groups(scenario)
+        on_outputs = over_rows(scenario.units, lambda unit: _drawn(unit.released_noise))
+        on_references = over_rows(scenario.units, lambda unit: _drawn(unit.agent.reference_noise.of_mean(unit.pool)))
+        self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
+        noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
+        self.noisy_reference = Released(cloud_references(released(agents)) + noise)
+        self._controller, self._filter, self._means = scenario.controller, scenario.filter(), means(agents, "n")
+        self._clip = InputLimits.of(agents, public=True)
+        self._feedforward = self._controller.feedforward(self.noisy_reference)
+        self._prior = initial_estimates(agents)
+        self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)
+
+    def aim(self, reference: Secret) -> None:
+        self._sites.aim(reference)
+
+    def inputs(self, y: Secret) -> Secret:
+        self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
+        self.innovation = self._filter.innovation(self._prior, self.output)
+        self.estimate = self._filter.update(self._prior, self.innovation)
+        self.sent = self._controller.inputs(self.estimate, self._feedforward)
+        c = self._clip(self.sent)
+        self._prior = self._filter.predict(self.estimate, c)
+        return self._sites.act(c, self.estimate)
+
+    def squared_error(self, state: Secret) -> Array:
+        error = self._means(state) - self._sites.with_kept_back(self.estimate)
+        return np.asarray(np.vecdot(error, error))
+
+
+def _drawn(noise: Noise) -> Array:
+    return noise.factor * noise.enlargement
