@@ -42,6 +42,7 @@ picture: .venv/.run
 		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/$$name.png; } && \
 	draw tradeoff tradeoff ten-area && \
 	draw thermostat states thermostat && \
+	draw homes total homes && \
 	draw hidden-load load-north-1 hidden-load && \
 	$(BIN)/dplq run two-area --ticks 400 --seed 0 --out $$work/records >/dev/null && \
 	draw two-area run-area-1 two-area --records $$work/records

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
 from dplq.control.twin import SiteLaw
+from dplq.study.coordination import priced_total, totals
 from support.dense_local import DenseLocal, tracking_law
 from support.scenarios import (
     PRIVACY,
@@ -126,6 +127,14 @@ def test_a_push_of_the_hidden_size_at_one_agent_moves_the_pooled_release_by_the_
     of_one_agent = unit.agent.output_noise.shape
     assert np.linalg.norm(np.linalg.solve(of_one_agent / unit.count, np.transpose(parts))) == pytest.approx(1, rel=1e-5)
     assert found.output_noise == pytest.approx(unit.agent.output_noise.deviations / unit.count)
+
+
+def test_the_feeders_power_is_nearly_as_smooth_when_pooled_as_without_privacy():
+    homes = dplq.load("homes")
+    total = priced_total(homes)
+    assert total.row == pytest.approx([0, 1, 1])
+    power = {label: np.std(values[100:]) for label, values in totals(homes, total, 400, 0).items()}
+    assert power["without privacy"] < power["pooled"] < 1.2 * power["without privacy"] < power["each site alone"]
 
 
 def rooms(limit=50, night=17):

@@ -20,9 +20,10 @@ from dplq.files.records import CLOUD, read_record
 from dplq.problem.recorded import Recorded
 from dplq.problem.schedule import DAY
 from dplq.problem.vectors import released, total
+from dplq.study.coordination import priced_total, totals
 from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
-from dplq.study.plots.site import load_figure, site_figure
+from dplq.study.plots.site import load_figure, site_figure, totals_figure
 from dplq.study.plots.tradeoff import tradeoff_figure
 from dplq_cli import summaries
 
@@ -30,6 +31,7 @@ _MOST_AGENTS = 10
 _MOST_ROWS = 100
 _RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
 _MOST_TICKS, _SIMULATED_TICKS = 10_000, 50_000
+_TOTAL_TICKS, _TOTAL_STATES = 1440, 50_000_000
 _STATES_CAPTIONS = {
     "cloud": "The loop steers to the noisy reference, so the state settles near the true one and not on it.",
     "local": "The site steers to the true reference. The cloud estimates a twin, which knows nothing of it.",
@@ -62,6 +64,10 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     reason = analysis.paper.reasons.get("mse_posterior_bounds")
     bounds = f"Theorem 1 {reason}, so it is not drawn." if reason else "The bounds are on the mean, not on each tick."
     yield Picture("error", plots.error_figure(simulation), f"Summed over all agents' states. {bounds}")
+    if any(agent.pooled for agent in scenario.agents) and (shared := priced_total(scenario)):
+        longer = max(ticks, min(_TOTAL_TICKS, _TOTAL_STATES // scenario.n))
+        caption = "This total is what `cross` prices. All three runs meet the same loads. The RMS is before averaging."
+        yield Picture("total", totals_figure(scenario, shared, totals(scenario, shared, longer, seed)), caption)
     for name in chosen:
         agent = recorded.find(name)[0]
         caption = _STATES_CAPTIONS[agent.feedback if scenario.pool_of(name) is None else "pooled"]

@@ -208,4 +208,5 @@ def with_links(Q: Weight, sizes: Sizes, links: Sequence[tuple[slice, slice, Arra
 
 
 def _dot(x: Array, y: Array) -> Array:
-    return np.asarray(np.vecdot(x, y))
+    """Without BLAS, whose threads can take ten times as long over this on a busy host."""
+    return np.asarray(np.einsum("...i,...i->...", x, y))

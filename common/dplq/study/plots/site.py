@@ -8,13 +8,16 @@ from matplotlib.figure import Figure
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
+from dplq.study.coordination import Total
 from dplq.study.plots.style import (
     BLUE,
     GREEN,
     GREY,
     INK,
     ORANGE,
+    SMOOTHING_TICKS,
     draw_released,
+    moving_average,
     panels_figure,
     shade_fallback,
     state_label,
@@ -22,6 +25,7 @@ from dplq.study.plots.style import (
 )
 
 _MOST_OF_A_KIND = 4
+_MODEL_UNITS = "model's units"
 
 
 def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], title: str) -> Figure:
@@ -68,6 +72,22 @@ def load_figure(name: str, period: float, load: Array, guesses: Sequence[tuple[s
         error = np.linalg.norm(guess - load) / np.linalg.norm(load)
         axes.plot(times, guess, color=colour, lw=1.5, label=f"{label}: {error:.0%} off")
     axes.set(xlabel=time_label, ylabel="disturbance (model's units)")
+    return with_legend(figure)
+
+
+def totals_figure(scenario: Scenario, total: Total, totals: Mapping[str, Array]) -> Figure:
+    model, used = scenario.agents[0].model, np.flatnonzero(np.abs(total.row) > 1e-9)
+    names = model.states if total.of_states else [f"input {name}" for name in model.inputs]
+    terms = [names[i] if np.isclose(total.row[i], 1) else f"{total.row[i]:.3g}·{names[i]}" for i in used]
+    units = {model.units[i] for i in used} if total.of_states else set()
+    unit = units.pop() if len(units) == 1 else ""
+    figure, (axes,) = panels_figure(1, f"{' + '.join(terms)}, summed over all {scenario.count:,} agents")
+    for (label, values), colour in zip(totals.items(), (ORANGE, BLUE, INK), strict=True):
+        times, time_label = _times(np.arange(len(values)) * scenario.period)
+        rms = f"RMS {np.sqrt(np.mean(values**2)):,.3g} {unit}"
+        axes.plot(times, moving_average(values), color=colour, lw=1.5, label=f"{label}: {rms}")
+    axes.set_xlabel(time_label)
+    axes.set_ylabel(f"total ({unit or _MODEL_UNITS}), averaged over {SMOOTHING_TICKS} ticks", parse_math=False)
     return with_legend(figure)
 
 

@@ -51,7 +51,7 @@ def state_label(agent: Agent, state: int) -> str:
 def draw_released(axes: Axes, times: Array, values: Array, colour: str) -> None:
     axes.plot(times, values, ".", ms=2, color=GREY, label="released", rasterized=True)
     smoothed = f"released, averaged over {SMOOTHING_TICKS} ticks"
-    axes.plot(times, _moving_average(values), color=colour, lw=1.2, label=smoothed, zorder=3)
+    axes.plot(times, moving_average(values), color=colour, lw=1.2, label=smoothed, zorder=3)
 
 
 def shade_fallback(panels: list[Axes], times: Array, fallback: Array) -> None:
@@ -65,7 +65,7 @@ def shade_fallback(panels: list[Axes], times: Array, fallback: Array) -> None:
         )
 
 
-def _moving_average(values: Array) -> Array:
+def moving_average(values: Array) -> Array:
     """Centred, and over the ticks that have a value."""
     window, known = np.ones(min(SMOOTHING_TICKS, len(values))), np.isfinite(values)
     counts = np.convolve(known, window, "same")
