@@ -84,8 +84,9 @@ def as_symmetric(value: ArrayLike, key: str, size: int, per: str) -> Array:
     matrix = as_matrix(value, key, size, "diagonal")
     if matrix.shape != (size, size):
         raise InputError(f"is {describe(matrix)}, but must be {size}×{size}: one row and one column per {per}.", key)
-    skew = np.abs(matrix - matrix.T)
-    if skew.max() > _TOLERANCE * np.abs(matrix).max():
+    scale = _diagonal_scale(matrix)
+    skew = np.abs(matrix - matrix.T) / np.maximum(np.outer(scale, scale), np.abs(matrix))
+    if skew.max() > _TOLERANCE:
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
             f"must be symmetric, but entry ({i + 1}, {j + 1}) is {matrix[i, j]:.12g} "
@@ -103,10 +104,19 @@ def as_covariance(value: ArrayLike, key: str, size: int, per: str) -> Array:
 
 def require_definite(matrix: Array, key: str, *, strict: bool = False) -> None:
     """Refuse a symmetric matrix that is not positive semidefinite (definite, if `strict`)."""
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    if not (is_definite(matrix) if strict else eigenvalues[0] >= -_TOLERANCE * np.abs(eigenvalues).max()):
+    scale = _diagonal_scale(matrix)
+    scaled = matrix / np.outer(scale, scale)
+    if not (is_definite(matrix) if strict else np.linalg.eigvalsh(scaled)[0] >= -_TOLERANCE * len(matrix)):
+        worst = np.linalg.eigh(scaled)[1][:, 0] / scale  # beside large eigenvalues, a small one is lost in rounding
+        least = min(np.linalg.eigvalsh(matrix)[0], worst @ matrix @ worst / (worst @ worst))
         kind = "definite" if strict else "semidefinite"
-        raise InputError(f"must be positive {kind}, but has the eigenvalue {eigenvalues[0]:.6g}.", key)
+        raise InputError(f"must be positive {kind}, but has the eigenvalue {least:.6g}.", key)
+
+
+def _diagonal_scale(matrix: Array) -> Array:
+    """What gives a unit diagonal, so that units don't matter. An entry of 0 or less may be what rounding left."""
+    diagonal = np.diag(matrix)
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1e-6 * np.abs(matrix).max() or 1))
 
 
 def is_definite(matrix: Array) -> bool:
@@ -116,6 +126,29 @@ def is_definite(matrix: Array) -> bool:
         return False
     scale = np.sqrt(diagonal)
     return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-14 * len(matrix))
+
+
+def rank(matrix: Array) -> int:
+    """Whatever the units of its rows and columns."""
+    rows, columns = equilibration(matrix)
+    return int(np.linalg.matrix_rank(matrix / np.outer(rows, columns)))
+
+
+def left_inverse(matrix: Array) -> Array:
+    rows, columns = equilibration(matrix)
+    return np.asarray(np.linalg.pinv(matrix / np.outer(rows, columns)) / np.outer(columns, rows))
+
+
+def equilibration(matrix: Array) -> tuple[Array, Array]:
+    """Divisors that bring the largest entry of each row and column near 1, by Ruiz's iteration."""
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    for _ in range(20):
+        scaled = np.abs(matrix) / np.outer(rows, columns)
+        by_row, by_column = (np.sqrt(np.where(most > 0, most, 1)) for most in (scaled.max(axis=1), scaled.max(axis=0)))
+        if np.abs(np.log([*by_row, *by_column])).max() < 0.5:
+            break
+        rows, columns = rows * by_row, columns * by_column
+    return rows, columns
 
 
 def require_dense(size: int, key: str) -> None:
@@ -137,9 +170,16 @@ def symmetrised(matrix: Array) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """The symmetric S with S S = covariance, which may be singular."""
-    eigenvalues, vectors = np.linalg.eigh(covariance)
-    return np.asarray((vectors * np.sqrt(eigenvalues.clip(0))) @ vectors.T)
+    """S with S S' = covariance, which may be singular.
+
+    It is found at a unit diagonal, so that states in small units keep their digits. It is then turned to be
+    symmetric, which leaves S S' as it is and makes S independent of how eigenvectors are chosen.
+    """
+    scale = _diagonal_scale(covariance)
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = np.sqrt(np.diag(covariance).clip(0))[:, None] * vectors * np.sqrt(eigenvalues.clip(0))
+    left, _, right = np.linalg.svd(root)
+    return np.asarray(root @ right.T @ left.T)
 
 
 def within(values: Array, largest: float) -> bool:

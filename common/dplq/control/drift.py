@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dplq.algebra.arrays import Array
+from dplq.algebra.arrays import Array, rank
 from dplq.algebra.blocks import block_diagonal
 from dplq.control.kalman import steady_state
 from dplq.control.regulator import Regulator
@@ -65,7 +65,7 @@ def with_integrators(model: Model) -> Model:
     if np.linalg.matrix_rank(columns, _DISTINCT * np.linalg.norm(shown, 2)) < len(model.drift):
         raise InputError(_indistinct(model), "models", model.name, "drift")
     extra: list[int] = []
-    while columns.shape[1] < np.linalg.matrix_rank(model.C):
+    while columns.shape[1] < rank(model.C):
         unexplained = shown - columns @ np.linalg.lstsq(columns, shown)[0]
         extra.append(int(np.linalg.norm(unexplained, axis=0).argmax()))
         columns = np.column_stack([columns, shown[:, extra[-1]]])
@@ -104,7 +104,7 @@ def _steady_innovations(model: Model, spread: Array) -> Array:
 
 
 def _indistinct(model: Model) -> str:
-    count, outputs = model.E.shape[1], int(np.linalg.matrix_rank(model.C))
+    count, outputs = model.E.shape[1], rank(model.C)
     if count > outputs:
         return (
             f"asks the site to estimate {count} disturbances, which its {outputs} outputs can't tell apart. Measure "

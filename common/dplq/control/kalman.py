@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Values, symmetrised
+from dplq.algebra.arrays import Array, Values, left_inverse, rank, symmetrised
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import NoSolutionError, solve_lyapunov, solve_riccati
 from dplq.errors import InputError
@@ -82,8 +82,8 @@ def steady_state_without_privacy(model: Model) -> SteadyState:
     Hewer's iteration never inverts V: it goes from a stabilising gain to its covariance and back.
     """
     A, C, V = model.A, model.C, model.measurement_noise
-    if not V.any() and np.linalg.matrix_rank(C) == model.n:
-        return SteadyState(model.W, np.linalg.pinv(C), np.zeros_like(A), C @ model.W @ C.T)
+    if not V.any() and rank(C) == model.n:
+        return SteadyState(model.W, left_inverse(C), np.zeros_like(A), C @ model.W @ C.T)
     level = np.diag(C @ model.W @ C.T + V)
     start = steady_state(model, np.diag(np.where(level > 0, level, level.max() or model.W.max() or 1)))
     F, prior = start.F, start.prior_covariance
@@ -92,7 +92,7 @@ def steady_state_without_privacy(model: Model) -> SteadyState:
         previous, prior = prior, solve_lyapunov(A - A @ F @ C, model.W + A @ F @ (V + floor) @ F.T @ A.T)
         result = _from_prior(model, prior, V + floor)
         F = result.F
-        if np.abs(prior - previous).max() <= 1e-13 * np.abs(prior).max():
+        if (np.abs(np.diag(prior - previous)) <= 1e-13 * np.diag(prior)).all():
             break
     return result
 

@@ -94,7 +94,8 @@ class Model:
     def from_system(cls, system: Any, *, period: float | None = None, **options: Any) -> Self:
         """From a `StateSpace` of python-control or SciPy. A continuous one needs `period`.
 
-        `options` are those of `Model`; W is required.
+        `options` are those of `Model`; W is required. A system of python-control with `dt=None` may be either,
+        and needs `continuous`.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise InputError(f"must be a StateSpace, not a {type(system).__name__}.", "system")
@@ -104,8 +105,13 @@ class Model:
             if period is not None and not np.isclose(period, system.dt, rtol=1e-9, atol=0):
                 raise InputError(f"is {period}, but the system is sampled every {system.dt} s.", "period")
             period = system.dt
+        either = system.dt is None and hasattr(system, "isctime")  # in SciPy, None means continuous
+        if either and "continuous" not in options:
+            problem = "is None, which python-control takes for either kind of time. Set it, or pass `continuous`."
+            raise InputError(problem, "dt")
+        continuous = options.pop("continuous") if either else not system.dt
         options.setdefault("states", getattr(system, "state_labels", None))
-        return cls(system.A, system.B, C=system.C, continuous=not system.dt, period=period, **options)
+        return cls(system.A, system.B, C=system.C, continuous=continuous, period=period, **options)
 
     @classmethod
     def lfc(

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, is_definite
+from dplq.algebra.arrays import Array, is_definite, rank
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.study.costs import Prices, trace
@@ -186,7 +186,7 @@ def _assume_kappa(scenario: Scenario) -> None:
 
 def _assume_exact_states(scenario: Scenario) -> None:
     for model in {agent.model for agent in scenario.agents}:
-        _assume(model.q == model.n == np.linalg.matrix_rank(model.C), "an invertible C")
+        _assume(model.q == model.n == rank(model.C), "an invertible C")
         _assume(not model.measurement_noise.any(), "exact sensors")
 
 
