@@ -3,13 +3,15 @@
 import base64
 import io
 import itertools
+import logging
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib import pyplot
+from matplotlib import font_manager, pyplot
 from matplotlib.figure import Figure
 
 import dplq
@@ -27,6 +29,9 @@ from dplq.study.plots.site import load_figure, site_figure, totals_figure
 from dplq.study.plots.tradeoff import tradeoff_figure
 from dplq_cli import summaries
 
+log = logging.getLogger(__name__)
+
+_CJK_FONTS = ("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "Yu Gothic", "PingFang SC", "Hiragino Sans")
 _MOST_AGENTS = 10
 _MOST_ROWS = 100
 _RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
@@ -134,14 +139,19 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
 def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
     require_replaceable(out, b"<!doctype html>", "report")
     pyplot.switch_backend("agg")
+    _fall_back_on_installed_fonts()
     parts: list[dict[str, object]] = []
+    lacks_glyphs = False
     for part in content:
         if not isinstance(part, Picture):
             parts.append({"text" if isinstance(part, str) else "table": part})
             continue
         files = {}
         for form in ("png", "pdf") if figures else ("png",):
-            part.figure.savefig(data := io.BytesIO(), format=form, dpi=150)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("always", "Glyph .* missing")
+                part.figure.savefig(data := io.BytesIO(), format=form, dpi=150)
+            lacks_glyphs |= any("Glyph" in str(warning.message) for warning in caught)
             files[form] = data.getvalue()
             if figures:
                 write_atomically(make_folder(figures) / f"{part.name}.{form}", files[form])
@@ -153,9 +163,17 @@ def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | 
             }
         )
         pyplot.close(part.figure)
+    if lacks_glyphs:
+        log.warning("No installed font has all characters of your labels. Install Noto Sans CJK, or rename them.")
     templates = Environment(loader=PackageLoader("dplq_cli", "."), autoescape=True, undefined=StrictUndefined)
     html = templates.get_template("page.html").render(scenario=scenario, parts=parts, most_rows=_MOST_ROWS)
     write_atomically(make_folder(out.parent) / out.name, html.encode())
+
+
+def _fall_back_on_installed_fonts() -> None:
+    installed = set(font_manager.get_font_names())
+    wanted = [*pyplot.rcParams["font.family"], *(name for name in _CJK_FONTS if name in installed)]
+    pyplot.rcParams["font.family"] = list(dict.fromkeys(wanted))
 
 
 def _record(agent: dplq.Agent, in_cloud: str, folder: Path) -> dict[str, Array]:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -21,6 +22,9 @@ from dplq.study.simulation import Tick
 
 VERSION = 1
 MARKER, CLOUD = "records.json", "cloud.csv"
+
+# A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
+_FORMULA, _GUARD = re.compile(r"^(?=[-=+@])"), re.compile(r"^'(?=[-=+@])")
 
 
 class AgentRecords:
@@ -107,7 +111,7 @@ def read_record(path: Path, wanted: str = "") -> dict[str, Array]:
     with accessing(path, "read"), path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         rows = csv.reader(line for line in file if line.endswith("\n") and line.strip(", \r\n"))
         try:
-            header = next(rows, [])
+            header = [_GUARD.sub("", name) for name in next(rows, [])]
             if header[:1] != ["tick"]:
                 raise ValueError("its header does not start with tick")
             kept = [i for i, name in enumerate(header) if name.startswith(wanted) or name.endswith("tick")]
@@ -128,11 +132,12 @@ class _Log:
 
     def __init__(self, path: Path, columns: list[str]) -> None:
         self.path, self.last_tick = path, -1
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(columns)
-        header = text.getvalue().encode()
+        header, unguarded = _header([_FORMULA.sub("'", name) for name in columns]), _header(columns)
         with accessing(path, "write"), path.open("a+b") as file:
             size = file.tell()
+            file.seek(0)
+            if file.read(len(unguarded)) == unguarded:  # as the first release wrote it
+                header = unguarded
             file.seek(0)
             start = file.read(len(header))
             if not header.startswith(start):
@@ -157,6 +162,12 @@ class _Log:
                 os.close(handle)
         except OSError as error:
             raise RunError(f"Can't write {self.path}: {error.strerror}.") from None
+
+
+def _header(columns: Sequence[str]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(columns)
+    return text.getvalue().encode()
 
 
 def _texts(values: Array) -> list[str]:
