@@ -55,6 +55,9 @@ def guarded(*, signal_is_success: bool = False) -> Iterator[None]:
         sys.exit(interrupted)
     except SystemExit as leaving:  # Typer has already turned an interrupt into this
         sys.exit(interrupted if leaving.code == INTERRUPTED else leaving.code)
+    except MemoryError:
+        log.error("Out of memory. Use fewer agents, runs or recorded ticks, or a larger machine.")
+        sys.exit(FAILED)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
             log.error("Too many open files. Raise the limit, as with `ulimit -n`, or run fewer sites here.")

@@ -62,6 +62,12 @@ def groups(scenario: Problem) -> list[Agent]:
     ]
 
 
+def stream_groups(scenario: Problem) -> Sequence[Agent]:
+    """Those that get random streams of their own: as a run's sites would, or entries where no run is possible."""
+    alone = sum(agent.count for agent in scenario.agents if not agent.site and agent.count <= limits.SITES)
+    return scenario.agents if alone > limits.SITES else groups(scenario)
+
+
 def sites(scenario: Problem) -> list[Site]:
     total = len({a.site for a in scenario.agents if a.site}) + sum(a.count for a in scenario.agents if not a.site)
     if total > limits.SITES:

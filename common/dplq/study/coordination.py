@@ -9,7 +9,7 @@ from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.control.trusted import TrustedLoop
 from dplq.control.units import own_starts
-from dplq.problem.sites import groups, shared_sites
+from dplq.problem.sites import shared_sites, stream_groups
 from dplq.problem.weights import Blocks, BlockWeight
 from dplq.study.dynamics import SimulatedPlant
 from dplq.study.loops import PrivateLoop, closed
@@ -36,7 +36,7 @@ def totals(scenario: Scenario, total: Total, ticks: int, seed: int) -> dict[str,
 
     def run(part: Scenario, *, private: bool = False) -> Array:
         law = PrivateLoop(part, 1, seed) if private else TrustedLoop(part, own_starts(part.units))
-        plant = SimulatedPlant(groups(part), part.period, seed, runs=(1,))
+        plant = SimulatedPlant(stream_groups(part), part.period, seed, runs=(1,))
         outcomes = itertools.islice(closed(part, plant, law), ticks)
         values = (each.state - each.reference if total.of_states else each.u for each in outcomes)
         return np.array([(each.reshape(-1, len(total.row)) @ total.row).sum() for each in values])

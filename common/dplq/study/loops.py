@@ -13,7 +13,7 @@ from dplq.control.twin import SiteLaw
 from dplq.control.units import over_rows, own_starts
 from dplq.problem.privacy import Noise
 from dplq.problem.set_points import SetPoints, simulated_moment
-from dplq.problem.sites import groups
+from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released
 from dplq.study.dynamics import SimulatedPlant
 from dplq.study.streams import normals
@@ -42,7 +42,7 @@ class PrivateLoop:
     """Every site and the cloud, with seeded noise between them. The public attributes are of the latest tick."""
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
-        agents, streams = scenario.agents, groups(scenario)
+        agents, streams = scenario.agents, stream_groups(scenario)
         on_outputs = over_rows(scenario.units, lambda unit: _drawn(unit.released_noise))
         on_references = over_rows(scenario.units, lambda unit: _drawn(unit.agent.reference_noise.of_mean(unit.pool)))
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)

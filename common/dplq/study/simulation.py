@@ -14,7 +14,7 @@ from dplq.control.trusted import TrustedLoop
 from dplq.control.units import own_starts
 from dplq.errors import InputError
 from dplq.problem.recorded import Recorded
-from dplq.problem.sites import groups
+from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import total
 from dplq.study.dynamics import SimulatedPlant, require_bounded
 from dplq.study.loops import PrivateLoop, closed
@@ -102,11 +102,13 @@ def simulate(
     seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", least=0)
     if as_count(warmup, "warmup", least=0) >= ticks:
         raise InputError(f"must be below the {ticks} ticks, not {warmup}.", "warmup")
+    if runs > limits.RUNS:
+        raise InputError(f"is {runs:,}, past the limit of {limits.RUNS:,}. Simulate several seeds in turn.", "runs")
     recorded = Recorded(scenario, agents)
     for count, states in ((runs, scenario.n), (ticks if record else 0, total(recorded.agents, "n"))):
         if count > (most := limits.SIMULATED_VALUES // states):
             raise InputError(f"With {states:,} states, at most {most:,} runs or recorded ticks fit in memory.")
-    plant = SimulatedPlant(groups(scenario), scenario.period, seed, runs=(runs,))
+    plant = SimulatedPlant(stream_groups(scenario), scenario.period, seed, runs=(runs,))
     private, trusted = PrivateLoop(scenario, runs, seed), None
     if compare:
         law = TrustedLoop(scenario, own_starts(scenario.units))
