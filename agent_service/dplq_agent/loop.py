@@ -193,9 +193,10 @@ class SiteLoop:
     async def _measure(self) -> Secret:
         if self._devices:
             self._measured = await self._devices.measure()
-            return self._measured
-        assert self._simulation is not None
-        return self._simulation.measure()
+        else:
+            assert self._simulation is not None
+            self._measured = self._simulation.measure()
+        return self._measured
 
     async def _finish(self) -> None:
         self._steering.update(self.core.tick, self.core.law)

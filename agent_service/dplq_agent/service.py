@@ -18,6 +18,7 @@ from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import serve_metrics
+from dplq_agent.alarms import Alarms
 from dplq_agent.client import Client
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
@@ -61,6 +62,8 @@ def run_agent(
         if options.out:
             records = AgentRecords(options.out, recorded.agents, site.core.tick, simulated=not devices)
             watchers.append(_recorder(records, recorded))
+        alarms = Alarms(scenario, lambda: devices.faults if isinstance(devices, Devices) else [])
+        watchers.append(alarms.observe)
         address = options.cloud()
 
         async def serve() -> dict[str, Any]:

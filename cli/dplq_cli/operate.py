@@ -150,7 +150,7 @@ def status(
     insecure: Insecure = False,
     as_json: Json = False,
 ) -> None:
-    """Show the tick, and each site's connection, lateness and ε. Needs the operator's bundle."""
+    """Show the tick, and each site's state, lateness, alarm and ε. Needs the operator's bundle."""
     from dplq.files.bundle import Bundle
     from dplq_cli import summaries, terminal
     from dplq_cli.queries import Queries
@@ -166,13 +166,16 @@ def health(
     folder: BundleArgument,
     cloud: Cloud = None,
     loop: Annotated[bool, Option("--loop", help="Ask whether the loop is ticking instead.")] = False,
+    plants: Annotated[bool, Option("--plants", help="Ask whether it is ticking with no alarm.")] = False,
     insecure: Insecure = False,
 ) -> None:
     """Exit with 0 if the cloud accepts joins. Any bundle will do; the cloud's own asks this host."""
     from dplq.files.bundle import Bundle
+    from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
     from dplq_cli.queries import Queries
 
-    serving = Queries(Bundle.open(folder, "cloud", "site", "operator"), cloud, insecure=insecure).healthy(loop=loop)
+    service = PLANTS_SERVICE if plants else LOOP_SERVICE if loop else JOINS_SERVICE
+    serving = Queries(Bundle.open(folder, "cloud", "site", "operator"), cloud, insecure=insecure).healthy(service)
     print("serving" if serving else "not serving")
     if not serving:
         raise Exit(FAILED)

@@ -13,9 +13,20 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.address import cloud_address
 from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import diagnose, printable
-from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, open_channel
+from dplq.wire.transport import open_channel
 
 _TIMEOUT = 20  # a silent name server alone can take ten seconds
+
+
+def as_status(reply: wire.StatusReply) -> dict[str, Any]:
+    sites = [{field.name: getattr(site, field.name) for field in site.DESCRIPTOR.fields} for site in reply.sites]
+    return {
+        "tick": reply.round,
+        "ticking": reply.ticking,
+        "clock": "realtime" if reply.clock == wire.CLOCK_REALTIME else "lockstep",
+        "period": reply.period,
+        "sites": [site | {"alarm": site["alarm"] or None} for site in sites],
+    }
 
 
 class Queries:
@@ -27,19 +38,10 @@ class Queries:
         self._credentials = None if insecure else bundle.credentials()
 
     def status(self) -> dict[str, Any]:
-        reply = self._ask(lambda channel: ControlStub(channel).Status(wire.StatusRequest(), timeout=_TIMEOUT))
-        return {
-            "tick": reply.round,
-            "ticking": reply.ticking,
-            "clock": "realtime" if reply.clock == wire.CLOCK_REALTIME else "lockstep",
-            "period": reply.period,
-            "sites": [
-                {field.name: getattr(site, field.name) for field in site.DESCRIPTOR.fields} for site in reply.sites
-            ],
-        }
+        return as_status(self._ask(lambda channel: ControlStub(channel).Status(wire.StatusRequest(), timeout=_TIMEOUT)))
 
-    def healthy(self, *, loop: bool) -> bool:
-        request = health_pb2.HealthCheckRequest(service=LOOP_SERVICE if loop else JOINS_SERVICE)
+    def healthy(self, service: str) -> bool:
+        request = health_pb2.HealthCheckRequest(service=service)
         reply = self._ask(lambda channel: health_pb2_grpc.HealthStub(channel).Check(request, timeout=_TIMEOUT))  # type: ignore[attr-defined]
         return bool(reply.status == health_pb2.HealthCheckResponse.SERVING)
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
+from dplq.control.evidence import Expected
 from dplq.control.kalman import Filter, SteadyState, steady_state
+from dplq.control.own import empty_loop
 from dplq.errors import InputError, PeerError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
@@ -16,6 +18,7 @@ from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
+from dplq_cloud.alarms import PlantTests
 
 
 class MismatchError(PeerError):
@@ -29,6 +32,7 @@ class Admission:
     deviations: Array
     """Of each innovation, roughly."""
     limits: InputLimits
+    tests: PlantTests
     other_limits: list[int]
     noisy_reference: Released
     reference_digest: str
@@ -53,18 +57,20 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         raise PeerError("the tick or the round of the join is impossible")
     size = sum(agent.count * agent.model.n for agent in site.agents)
     pairs = list(zip(join.groups, site.agents, strict=True))
-    filters, deviations = zip(*(_filters(*pair) for pair in pairs), strict=True)
+    filters, expected, noise = zip(*(_filters(*pair) for pair in pairs), strict=True)
     own_limits = [_limits(*pair) for pair in pairs]
     differ = [
         not np.allclose(own, a.model.departure_limits, rtol=1e-9, atol=0)
         for own, a in zip(own_limits, site.agents, strict=True)
     ]
+    clip = InputLimits.between(site.agents, own_limits, public=True)
     reference, previous = join.noisy_reference, join.previous_estimate
     return Admission(
         site=site.name,
         filter=Filter([part for parts in filters for part in parts]),
-        deviations=np.concatenate(deviations),
-        limits=InputLimits.between(site.agents, own_limits, public=True),
+        deviations=np.concatenate([entry.agent.flat(np.sqrt(np.diag(entry.S))) for entry in expected]),
+        limits=clip,
+        tests=PlantTests(expected, noise, clip),
         other_limits=np.flatnonzero(differ).tolist(),
         noisy_reference=unpack(reference, size, "the noisy reference"),
         reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),
@@ -79,8 +85,8 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
     )
 
 
-def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], Array]:
-    """And the standard deviations of their innovations."""
+def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], Expected, Array]:
+    """Also what to expect of their innovations, and the variances of outputs that stand still."""
     model = agent.model
     if bool(group.filter_gain) != agent.local:
         raise MismatchError(
@@ -95,15 +101,22 @@ def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, 
     if not (0 < group.epsilon < math.inf and 0 < group.delta < 0.5):
         raise PeerError(f"the ε or δ of {agent.name} is impossible")
     V = _covariance(group, agent)
+    noise = model.measurement_noise / agent.pool + V
     if not agent.local:
         steady = _steady(agent, V)
-        return [(model, steady.F, agent.count)], agent.flat(np.sqrt(np.diag(steady.innovation_covariance)))
+        return (
+            [(model, steady.F, agent.count)],
+            Expected(agent, model, steady.F, steady.innovation_covariance),
+            np.diag(noise),
+        )
     # Only a dense cost can give agents of one group blocks of their own.
     shared = len(group.filter_gain) == 8 * model.n * model.q or agent.count * model.n > limits.DENSE_DIMENSION
     count = 1 if shared else agent.count
     gains = unpack(group.filter_gain, count * model.n * model.q, f"the gain of {agent.name}", limits.MAGNITUDE**2)
-    least = np.sqrt(np.diag((model.C @ model.W @ model.C.T + model.measurement_noise) / agent.pool + V))
-    return [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)], agent.flat(least)
+    parts = [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)]
+    # What the site really applies is secret, so its tests get a filter that models nothing.
+    blank, least = empty_loop(model), model.C @ model.W @ model.C.T / agent.pool + noise
+    return parts, Expected(agent, blank.sensed, blank.filter.F, least), np.diag(noise)
 
 
 def _covariance(group: wire.Group, agent: Agent) -> Array:

@@ -15,9 +15,11 @@ import numpy as np
 from dplq.algebra.arrays import Released
 from dplq.control.delay import delay_margins, report_window
 from dplq.control.design import Scenario
+from dplq.control.evidence import BLOCK
 from dplq.problem.sites import sites
 from dplq.problem.vectors import initial_estimates, released, total
 from dplq.wire import control_pb2 as wire
+from dplq.wire.alarm_log import AlarmLog
 from dplq.wire.values import saturated
 from dplq_cloud.absences import Absences
 from dplq_cloud.admission import Admission
@@ -63,7 +65,7 @@ class Coordinator:
             self._clock = RealTime(self.members.values(), patience, first_round, self.period, window)
         self._controller, self._observe, self._absences = scenario.controller, observe, Absences()
         self._estimate, self._reference = initial_estimates(scenario.agents), initial_estimates(scenario.agents)
-        self._stand_ins = StandIns(scenario, self.members.values())
+        self._stand_ins, self._alarms = StandIns(scenario, self.members.values()), AlarmLog(log)
         self._inputs = Released(np.zeros(total(released(scenario.agents), "m")))
         self._feedforward: Released | None = None
         self.first_round, self._start_by = first_round, math.inf
@@ -143,6 +145,8 @@ class Coordinator:
     def _close(self, u: Released, now: float) -> Outgoing:
         members, position = self.members.values(), wire.Position(round=self.round, first_round=self.first_round)
         self._absences.note(self.round, [m for m in members if not (m.reading or self._clock.excuses(m))])
+        if self.round % BLOCK == 0:
+            self._alarms.note({f"site {member.name}": alarm for member in members if (alarm := member.alarm)})
         self._clock.close(now)
         self.finished = self._ticks is not None and self.round - self.first_round >= self._ticks
         return [

@@ -20,6 +20,8 @@ from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
 from dplq_cloud.watch import Cause, Watch
 
+_REPORTS_NEW = 100
+
 
 class State(Enum):
     """Whether a site has a stream, and whether rounds wait for its report."""
@@ -86,6 +88,12 @@ class Member:
         return self.state is State.PRESENT and self._following
 
     @property
+    def alarm(self) -> str | None:
+        if self.watch.cause and (self.watch.cause is not Cause.NEW or self.watch.reports_left_out > _REPORTS_NEW):
+            return f"left out, since {self.watch.cause}"
+        return self.admission.tests.finding if self.admission else None
+
+    @property
     def reading(self) -> Reading | None:
         """What the open round has of the site."""
         return self._replay or self._pending
@@ -138,16 +146,19 @@ class Member:
             raise PeerError(f"tick {tick} is impossible: the next is {self.next_tick} or later")
         y = unpack(report.noisy_output, self._q, "the noisy output")
         u = unpack(applied, self._m, "the applied input") if applied else None
+        before = None
         if estimate:
             prior = unpack(estimate, self._n, "the estimate")
         elif tick == self.admission.tick:
             prior = self.admission.estimate
         elif answer and tick == answer.reading.tick + 1:
-            prior = saturated(self._filter.predict(answer.reading.estimate, answer.u if u is None else u))
+            before = answer.u if u is None else u
+            prior = saturated(self._filter.predict(answer.reading.estimate, before))
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
         innovation = self._filter.innovation(prior, y)
+        self.admission.tests.observe(y, innovation, before)
         return Reading(tick, y, self._filter.update(prior, innovation), self._surprise(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:

@@ -11,9 +11,10 @@ from grpc_health.v1 import health, health_pb2
 
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
-from dplq.wire.metrics import serve_metrics
-from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE
+from dplq.wire.metrics import Reading, Samples, serve_metrics
+from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
 from dplq_cloud.core import Coordinator, Round
+from dplq_cloud.member import Member
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +48,21 @@ class Monitor:
     def expose(self, address: Address, core: Coordinator) -> None:
         from prometheus_client import Histogram
 
-        readings = [
+        def by_site(read: Callable[[Member], float]) -> Callable[[], Samples]:
+            return lambda: [({"site": member.name}, read(member)) for member in core.members.values()]
+
+        readings: list[Reading] = [
             ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
             ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
             ("dplq_sites", "Sites in the scenario.", lambda: len(core.members)),
+            (
+                "dplq_site_alarm",
+                "Whether the site has an alarm. The status gives its cause.",
+                by_site(lambda m: bool(m.alarm)),
+            ),
+            ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda m: m.connected)),
+            ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda m: m.missed)),
         ]
         registry, meaning = (serve_metrics(address, readings), "From the start of a tick until its inputs are ready.")
         latency = Histogram("dplq_tick_latency_seconds", meaning, buckets=_LATENCY_BUCKETS, registry=registry)
@@ -60,12 +71,15 @@ class Monitor:
     async def keep_health(self, core: Coordinator) -> None:
         """Probes must not wait for the loop: an orchestrator sends no site to a cloud until it is healthy."""
         await self.health.set(JOINS_SERVICE, _Health.SERVING)
-        shown = None
+        shown: dict[str, bool] = {}
         while True:
-            ticking = time.monotonic() - self._latest_with_report < max(2, 3 * core.period * core.realtime)
-            if ticking != shown:
-                await self.health.set(LOOP_SERVICE, _Health.SERVING if ticking else _Health.NOT_SERVING)
-            shown = ticking
+            silence = max(2, 3 * core.period) if core.realtime else 2
+            ticking = time.monotonic() - self._latest_with_report < silence
+            calm = not any(member.alarm for member in core.members.values())
+            for name, well in ((LOOP_SERVICE, ticking), (PLANTS_SERVICE, ticking and calm)):
+                if well != shown.get(name):
+                    await self.health.set(name, _Health.SERVING if well else _Health.NOT_SERVING)
+                shown[name] = well
             await asyncio.sleep(_HEALTH_SECONDS)
 
     async def keep_log(self, core: Coordinator) -> None:
@@ -93,6 +107,7 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
             tick=member.next_tick,
             lateness=member.lateness,
             missed=member.missed,
+            alarm=member.alarm,
             left_out=member.watch.cause,
             address=unquote(peers.get(member.name, "")).partition(":")[2],
         )

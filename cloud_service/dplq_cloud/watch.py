@@ -45,7 +45,7 @@ class Watch:
         self._usual: float | None = None
         self.has_counted = False
         self._excesses: deque[Array] = deque(maxlen=_SAMPLES)
-        self._since_sample = self._rounds_away = self._rounds_near = 0
+        self._since_sample = self._rounds_away = self._rounds_near = self.reports_left_out = 0
         self.cause: Cause | None = None
         self.set_limits(limits)
 
@@ -78,6 +78,7 @@ class Watch:
 
     def reconsider(self, surprise: float, estimate: Released, distance: float) -> None:
         """A report of a site that is left out. `distance` is from where it could count, in the units of a surprise."""
+        self.reports_left_out += 1
         usual = min(self._get_used_to(surprise), _JUMP)
         reach = _NEAR if self.cause is Cause.RUNAWAY else _NEAR + 3 * usual  # a lasting load displaces a sound site
         self._rounds_near = self._rounds_near + 1 if surprise <= _NEAR * usual and distance <= reach else 0

@@ -42,27 +42,37 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     sites = sorted(status["sites"], key=lambda site: _state(site) == "controlled")  # trouble first
     rows = [
         (
-            counted("".join(filter(str.isprintable, site["name"])), site["agents"]),
+            counted(_printable(site["name"]), site["agents"]),
             _state(site),
             f"{1000 * site['lateness']:.1f} ms" if site["connected"] else "",
             f"{site['missed']:,}",
             *((figure(site[key], 4) if site[key] else "") for key in ("epsilon", "delta")),
-            "".join(filter(str.isprintable, site["address"])),
+            _printable(site["address"]),
         )
         for site in sites
     ]
     state = f"Tick {status['tick']:,}" if status["ticking"] else "Waiting to start"
     title = f"{state} ({status['clock']}): {sum(site['connected'] for site in sites)} of {len(sites)} sites connected"
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
+    causes = [(site["name"], cause) for site in sites if (cause := site["alarm"] or site["left_out"])]
+    if causes:
+        yield Table("Why", ["", ""], [(_printable(name), _printable(cause)) for name, cause in causes])
     yield "ε and δ are each site's own word. The cloud can't check them."
 
 
 def _state(site: dict[str, Any]) -> str:
     if not site["connected"]:
         return "AWAY"
+    if site["alarm"]:
+        return "ALARM"
     if site["left_out"]:
-        return f"LEFT OUT: {''.join(filter(str.isprintable, site['left_out']))}"
+        return "LEFT OUT"
     return "controlled" if site["controlled"] else "connected"
+
+
+def _printable(text: str) -> str:
+    """The cloud is not trusted with the terminal."""
+    return "".join(filter(str.isprintable, text))
 
 
 def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:

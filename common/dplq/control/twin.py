@@ -37,6 +37,7 @@ class SiteLaw:
     """A tick is `sense` if there is a reading, perhaps `completed`, and then `act`.
 
     `prior` is z⁻, and starts from `estimate`. The twin starts from the cloud's prior, `public_prior`.
+    `innovation` is the latest ν, or None if no agent has local feedback.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class SiteLaw:
     ) -> None:
         agents, matrix = [unit.agent for unit in units], partial(over_rows, units)
         self.prior, self._noisy_reference = estimate, noisy_reference
+        self.innovation: Secret | None = None
         self._empty = all(unit.loop.empty for unit in units)
         self._of_states, self._of_outputs, self._of_inputs = (means(agents, size) for size in "nqm")
         if self._empty:
@@ -87,7 +89,7 @@ class SiteLaw:
         innovation = self._filter.innovation(self.prior, Secret(bounded(y, _LARGEST)))
         if unread is not None:
             innovation = Secret(np.where(unread, 0, innovation))
-        self._posterior = self._filter.update(self.prior, innovation)
+        self._posterior, self.innovation = self._filter.update(self.prior, innovation), innovation
         innovation = Secret(self._of_outputs(innovation))
         if self._longest_wait:
             innovation = Secret(np.where(self._waits > 0, 0, innovation))
@@ -132,12 +134,16 @@ class SiteLaw:
             self._held = Secret(np.where(np.isnan(u), self._held, u))
             self.prior = self._filter.predict(self._latest[0], self._held)
 
+    def states(self) -> Secret:
+        """After `act`: the site's estimate of the states, with local feedback."""
+        return Secret(self._states(self._latest[0]))
+
     def with_kept_back(self, public_estimate: Released) -> Secret:
         """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
         if self._empty:
             return Secret(public_estimate)
-        z, steered, surprised = self._latest
-        return Secret(public_estimate + self._of_states(self._states(z)) - steered - surprised)
+        _, steered, surprised = self._latest
+        return Secret(public_estimate + self._of_states(self.states()) - steered - surprised)
 
     def _settle_again(self, outputs: Mask) -> None:
         """The next innovation will hold all that was missed, so it is kept from the twin as at the start.

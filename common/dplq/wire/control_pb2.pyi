@@ -157,7 +157,7 @@ class StatusReply(_message.Message):
     def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ...) -> None: ...
 
 class SiteStatus(_message.Message):
-    __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest", "left_out")
+    __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest", "left_out", "alarm")
     NAME_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
@@ -170,6 +170,7 @@ class SiteStatus(_message.Message):
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     REFERENCE_DIGEST_FIELD_NUMBER: _ClassVar[int]
     LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
+    ALARM_FIELD_NUMBER: _ClassVar[int]
     name: str
     agents: int
     connected: bool
@@ -182,4 +183,5 @@ class SiteStatus(_message.Message):
     address: str
     reference_digest: str
     left_out: str
-    def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ..., left_out: _Optional[str] = ...) -> None: ...
+    alarm: str
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ..., left_out: _Optional[str] = ..., alarm: _Optional[str] = ...) -> None: ...

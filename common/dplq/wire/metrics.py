@@ -9,7 +9,10 @@ from dplq.wire.address import Address
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry, Metric
 
-Reading = tuple[str, str, Callable[[], float]]
+Samples = list[tuple[dict[str, str], float]]
+"""Values, each with its labels."""
+
+Reading = tuple[str, str, Callable[[], float | Samples]]
 """A name, its help text, and how to read it. A name that ends in `_total` is a counter."""
 
 
@@ -24,7 +27,13 @@ def serve_metrics(address: Address, readings: Iterable[Reading]) -> "CollectorRe
     class Readings:
         def collect(self) -> Iterable["Metric"]:
             for name, meaning, read in readings:
-                yield (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, meaning, read())
+                family, found = (
+                    (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, meaning),
+                    read(),
+                )
+                for labels, value in found if isinstance(found, list) else [({}, found)]:
+                    family.add_sample(name, labels, value)
+                yield family
 
     registry = CollectorRegistry()
     registry.register(Readings())

@@ -11,7 +11,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.sites import message_bytes
 from dplq.wire.address import Address
 
-JOINS_SERVICE, LOOP_SERVICE = "dplq.joins", "dplq.loop"
+JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE = "dplq.joins", "dplq.loop", "dplq.plants"
 
 _LEAST_SILENCE, _MOST_SILENCE_FOR_PERIOD = 3.0, 30.0
 

@@ -1,0 +1,93 @@
+"""A site's own alarms, for its owner. They rest on true values, so none may go toward the cloud."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.design import Scenario
+from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Streak, Watched, first_named
+from dplq.control.units import Unit, over_units
+from dplq.problem.vectors import InputLimits
+from dplq.wire.alarm_log import AlarmLog
+from dplq_agent.core import Step
+from dplq_agent.loop import Truth
+
+log = logging.getLogger(__name__)
+
+KINDS = ("plant", "sensor", "actuator", "saturation", "tracking")
+
+_DEVIATIONS, _SHARE = 5, 0.1  # a tracking error counts past that many times the usual, and that share of the reference
+_RECOVERING = 0.9  # a squared error that falls to this share in a block is on its way back
+
+
+class Alarms:
+    """`raised` has the cause of each kind that is. `faults` gives those of real plants that fail."""
+
+    def __init__(self, scenario: Scenario, faults: Callable[[], Sequence[str]]) -> None:
+        units, self._faults, self._log = scenario.units, faults, AlarmLog(log)
+        self._agents, self._counts = [unit.agent for unit in units], [unit.count for unit in units]
+        self._limits = limits = InputLimits.of(scenario.agents)
+        self._saturation, self._frozen, self._astray = Saturation(limits.min, limits.max), Streak(8), Streak(5)
+        self._watched = Watched([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in units])
+        self._dead = DeadInputs(self._watched)
+        weights = (scenario.fallback_Q or scenario.Q).diagonal([(unit.model.n, unit.count) for unit in units])
+        self._weights = weights * np.repeat([unit.agent.local for unit in units], [u.model.n * u.count for u in units])
+        self._by_agent: BlockDiagonal = over_units(units, lambda unit: np.ones((1, unit.model.n)))
+        self._usual = np.repeat([_usual_error(unit) for unit in units], self._counts)
+        self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
+        self._u: Array = np.zeros(len(limits.min))
+        self._reading, self._error = np.array(np.nan), np.array(np.inf)
+        self.raised: dict[str, str] = {}
+
+    def observe(self, step: Step, truth: Truth) -> None:
+        if truth.law.innovation is not None and step.noisy_output is not None:
+            self._pairs.append((self._watched.outputs(truth.law.innovation), self._watched.inputs(self._u)))
+        self._u, self._ticks = step.u, self._ticks + 1
+        if self._ticks % BLOCK == 0:
+            self._look(step, truth)
+            self.raised = {kind: cause for kind, cause in zip(KINDS, self._causes(), strict=True) if cause}
+            self._log.note(self.raised)
+
+    def _look(self, step: Step, truth: Truth) -> None:
+        if self._limits.any:
+            self._saturation.look(step.u)
+        if truth.measured is not None:
+            self._frozen.add(truth.measured == self._reading)
+            self._reading = truth.measured
+        if self._pairs:
+            self._dead.look(*(np.nan_to_num(values) for values in zip(*self._pairs, strict=True)))
+            self._pairs.clear()
+            error = self._by_agent(self._weights * (truth.law.states() - truth.reference) ** 2)
+            allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._by_agent(self._weights * truth.reference**2)
+            self._astray.add((error > allowed) & (error > _RECOVERING * self._error))
+            self._error = error
+
+    def _causes(self) -> list[str | None]:
+        """In the order of `KINDS`."""
+        frozen, saturated, astray = (
+            first_named(self._agents, self._counts, test.raised, size)
+            for test, size in ((self._frozen, "q"), (self._saturation, "m"), (self._astray, None))
+        )
+        dead = self._watched.first(self._dead.raised, None)
+        return [
+            " ".join(self._faults()[:3]),
+            frozen and f"{frozen} has long read exactly the same: a stuck sensor?",
+            dead and f"{dead} does not answer its input: a dead actuator, or an unmodelled load?",
+            saturated and f"{saturated} has long been at its limit",
+            astray and f"{astray} is far from its set point, and not getting nearer",
+        ]
+
+
+def _expected(unit: Unit) -> Array:
+    return unit.loop.filter.innovation_covariance
+
+
+def _usual_error(unit: Unit) -> float:
+    """At least the mean of e'Qe under its own law."""
+    if not unit.agent.local:
+        return 0.0
+    F = unit.loop.filter.F[: unit.model.n]
+    return max(float(np.vdot(each.own_law.K, F @ _expected(unit) @ F.T)) for each in (unit, unit.apart))
