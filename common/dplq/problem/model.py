@@ -154,6 +154,15 @@ class Model:
     def inputs(self) -> tuple[str, ...]:
         return _numbers(self.m)
 
+    def label(self, state: int) -> str:
+        name, unit = self.states[state], self.units[state] or "model's units"
+        return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"
+
+    def output_label(self, output: int) -> str:
+        """An output that is one state goes by that state's name."""
+        (states,) = np.nonzero(row := self.C[output])
+        return self.label(int(states[0])) if row[states].tolist() == [1] else f"output {output + 1} (model's units)"
+
     @property
     def limited(self) -> bool:
         return bool(np.isfinite([self.input_min, self.input_max]).any())

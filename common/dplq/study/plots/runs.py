@@ -24,7 +24,6 @@ from dplq.study.plots.style import (
     label_time,
     panels_figure,
     shade_fallback,
-    state_label,
     with_legend,
 )
 
@@ -94,7 +93,7 @@ def states_figure(simulation: Runs, name: str) -> Figure:
         axes.plot(seconds, true[:, state], color=INK, lw=1.2, label="true")
         axes.plot(seconds, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")
         axes.plot(seconds, reference[:, state], "--", color=GREEN, label="true reference", drawstyle="steps-post")
-        label_time(axes, state_label(agent, state))
+        label_time(axes, agent.model.label(state))
     return with_legend(figure)
 
 
@@ -103,7 +102,7 @@ def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> F
     model, seconds, y = agent.model, record["tick"] * period, record["y"]
     direct = model.outputs_are_states
     # A panel is a label, the row that makes its value of a state, and the output that shows it.
-    views = [(state_label(agent, i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
+    views = [(agent.model.label(i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
     views = ([] if direct else [(f"output {i + 1}", row, i) for i, row in enumerate(model.C)]) + views
     views, inputs = views[:_MOST_PANELS], min(model.m, _MOST_PANELS)
     figure, panels = panels_figure(len(views) + inputs, f"Recorded run of {agent.name}")

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
-from dplq.problem.agent import Agent
 from dplq.study.coordination import Total
 from dplq.study.plots.style import (
     BLUE,
@@ -20,7 +19,6 @@ from dplq.study.plots.style import (
     moving_average,
     panels_figure,
     shade_fallback,
-    state_label,
     with_legend,
 )
 
@@ -45,17 +43,17 @@ def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], titl
         axes.plot(times, true[:, number], color=INK, lw=1, label="true")
         if weighed[row != 0].all():
             axes.plot(times, record["ref"] @ row, "--", color=ORANGE, lw=1, label="set point", drawstyle="steps-post")
-        axes.set_ylabel(_label(agent, row, number), parse_math=False)
+        axes.set_ylabel(model.label(number) if "x" in record else model.output_label(number), parse_math=False)
     for number in range(inputs):
         axes = next(unused)
         axes.plot(times, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
         axes.set_ylabel(f"input {number + 1} (model's units)")
-    for number, row in enumerate(model.C[:outputs]):
+    for number in range(outputs):
         draw_released(axes := next(unused), times, record["y"][:, number], BLUE)
         axes.set_title(
             "What the cloud gets: departures, with noise" if agent.drifts else "What the cloud gets", fontsize="medium"
         )
-        axes.set_ylabel(_label(agent, row, number), parse_math=False)
+        axes.set_ylabel(model.output_label(number), parse_math=False)
     for axes in panels:
         axes.set_xlabel(time_label)
     if "fallback" in record:
@@ -93,9 +91,3 @@ def totals_figure(scenario: Scenario, total: Total, totals: Mapping[str, Array])
 
 def _times(seconds: Array) -> tuple[Array, str]:
     return (seconds / 3600, "time (h)") if seconds[-1] > 3 * 3600 else (seconds, "time (s)")
-
-
-def _label(agent: Agent, row: Array, number: int) -> str:
-    """An output that is one state goes by that state's name."""
-    (states,) = np.nonzero(row)
-    return state_label(agent, int(states[0])) if row[states].tolist() == [1] else f"output {number + 1} (model's units)"

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dplq.algebra.arrays import Array
-from dplq.problem.agent import Agent
 
 SMOOTHING_TICKS = 30
 BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#a8a8a8", "#1a1a1a"
@@ -41,11 +40,6 @@ def with_legend(figure: Figure) -> Figure:
     columns = len(entries) if len(entries) <= 5 and sum(map(len, entries)) < 90 else 3
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return figure
-
-
-def state_label(agent: Agent, state: int) -> str:
-    name, unit = agent.model.states[state], agent.model.units[state] or "model's units"
-    return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"
 
 
 def draw_released(axes: Axes, times: Array, values: Array, colour: str) -> None:
