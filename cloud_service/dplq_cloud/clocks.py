@@ -69,6 +69,14 @@ class Clock(ABC):
 class Lockstep(Clock):
     """A round closes when every site has reported, or after the patience if at least one has."""
 
+    def __init__(self, members: Collection[Member], patience: float, first_round: int, pace: float) -> None:
+        super().__init__(members, patience, first_round)
+        self._pace = pace
+
+    def close(self, now: float) -> None:
+        super().close(now)
+        self.deadline = max(now, self.opened + self._pace)
+
     def patience_to_start(self, member: Member) -> float:
         return self._patience
 

@@ -45,7 +45,10 @@ class Round:
 
 
 class Coordinator:
-    """A new run counts its rounds from `first_round`. `observe` sees a round before its inputs leave."""
+    """A new run counts its rounds from `first_round`. `observe` sees a round before its inputs leave.
+
+    In lockstep, rounds open at least `pace` seconds apart.
+    """
 
     def __init__(
         self,
@@ -56,10 +59,11 @@ class Coordinator:
         ticks: int | None = None,
         first_round: int = 0,
         observe: Callable[[Round], None] = lambda _: None,
+        pace: float = 0,
     ) -> None:
         self.period, self.realtime, self._ticks = scenario.period, realtime, ticks
         self.members = {site.name: Member(site) for site in sites(scenario)}
-        self._clock: Clock = Lockstep(self.members.values(), patience, first_round)
+        self._clock: Clock = Lockstep(self.members.values(), patience, first_round, pace)
         if realtime:
             window = report_window(min(delay_margins(scenario))) * self.period
             self._clock = RealTime(self.members.values(), patience, first_round, self.period, window)

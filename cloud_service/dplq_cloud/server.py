@@ -20,6 +20,7 @@ from dplq_cloud.admission import Admission, MismatchError, admit
 from dplq_cloud.clocks import Outgoing
 from dplq_cloud.core import Coordinator
 from dplq_cloud.monitor import status_of
+from dplq_cloud.traces import Traces
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +69,8 @@ class _Stream:
 class ControlService(ControlServicer):
     """Without `secure` there are no certificates, and anyone may speak for any site."""
 
-    def __init__(self, core: Coordinator, *, secure: bool) -> None:
+    def __init__(self, core: Coordinator, traces: Traces, *, secure: bool) -> None:
+        self._traces = traces
         self._core, self._secure, self._loop = core, secure, asyncio.get_running_loop()
         self._streams: dict[str, _Stream] = {}
         self._joining: Counter[str] = Counter()
@@ -110,9 +112,16 @@ class ControlService(ControlServicer):
         context.set_details(reason)
 
     async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
+        await self._require_operator(context)
+        return status_of(self._core, {name: stream.context.peer() for name, stream in self._streams.items()})
+
+    async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
+        await self._require_operator(context)
+        return self._traces.reply(request)
+
+    async def _require_operator(self, context: Context) -> None:
         if self._secure and self._identity(context) != "operator":
             await context.abort(Code.PERMISSION_DENIED, "only the operator's certificate can read the status")
-        return status_of(self._core, {name: stream.context.peer() for name, stream in self._streams.items()})
 
     def stop(self) -> None:
         """A finished run's streams end by themselves, once their last inputs are out."""

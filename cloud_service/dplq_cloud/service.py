@@ -28,6 +28,7 @@ from dplq.wire.transport import server_options, silence_seconds
 from dplq_cloud.core import Coordinator, Round
 from dplq_cloud.monitor import Monitor
 from dplq_cloud.server import ControlService
+from dplq_cloud.traces import Traces
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class CloudOptions:
     out: Path | None = None
     insecure: bool = False
     metrics: Address | None = None
+    pace: float = 0
 
 
 def run_cloud(
@@ -75,8 +77,10 @@ def run_cloud(
         ticks=options.ticks,
         first_round=first_round,
         observe=observe,
+        pace=options.pace,
     )
-    uvloop.run(_serve(core, monitor, options, credentials, listening))
+    observers.append((traces := Traces(core)).observe)
+    uvloop.run(_serve(core, monitor, traces, options, credentials, listening))
     return {
         "ticks": core.round - core.first_round,
         "missed": core.missed,
@@ -88,13 +92,14 @@ def run_cloud(
 async def _serve(
     core: Coordinator,
     monitor: Monitor,
+    traces: Traces,
     options: CloudOptions,
     credentials: Credentials | None,
     listening: Callable[[Address], None],
 ) -> None:
     silence = max(silence_seconds(member.site.agents, core.period) for member in core.members.values())
     server = grpc.aio.server(options=server_options(silence))
-    service = ControlService(core, secure=credentials is not None)
+    service = ControlService(core, traces, secure=credentials is not None)
     add_ControlServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
     names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)

@@ -30,15 +30,17 @@ _FORMULA, _GUARD = re.compile(r"^(?=[-=+@])"), re.compile(r"^'(?=[-=+@])")
 class AgentRecords:
     """`AGENT.csv` for each agent: tick, true values, y_*, u_*, ref_* with local feedback, and source.
 
-    The true values are x_* of a `simulated` model, measured_* of a simulator, and none of a real plant.
+    The true values are x_* of a `simulated` model, and of any other plant measured_*, if they are `measured`.
     """
 
-    def __init__(self, folder: Path, agents: Sequence[Agent], first_tick: int = 0, *, simulated: bool) -> None:
+    def __init__(
+        self, folder: Path, agents: Sequence[Agent], first_tick: int = 0, *, simulated: bool, measured: bool = False
+    ) -> None:
         _mark(folder)
         self._logs, self._local, sizes = [], [], []
         for name, agent in ((name, entry) for entry in agents for name in entry.names):
             model = agent.model
-            true = [f"measured_{y}" for y in model.outputs] if agent.has_simulator else []
+            true = [f"measured_{y}" for y in model.outputs] if measured else []
             true = [f"x_{state}" for state in model.states] if simulated else true
             columns = [*true, *(f"y_{y}" for y in model.outputs), *(f"u_{u}" for u in model.inputs)]
             columns += [f"ref_{state}" for state in model.states] if agent.local else []
@@ -50,7 +52,7 @@ class AgentRecords:
         self._places = list(zip(*map(spans, zip(*sizes, strict=True)), strict=True))
 
     def write(self, tick: int, true: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
-        """`y` is None on a tick without a release, and `true` for a real plant. NaN is an empty cell."""
+        """`y` is None on a tick without a release, and `true` where there are no such columns. NaN is an empty cell."""
         trues, inputs = [] if true is None else _texts(true), _texts(u)
         outputs = [""] * self._places[-1][1].stop if y is None else _texts(y)
         references = _texts(reference) if any(self._local) else []

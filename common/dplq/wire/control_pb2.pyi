@@ -185,3 +185,43 @@ class SiteStatus(_message.Message):
     left_out: str
     alarm: str
     def __init__(self, name: _Optional[str] = ..., agents: _Optional[int] = ..., connected: _Optional[bool] = ..., controlled: _Optional[bool] = ..., tick: _Optional[int] = ..., lateness: _Optional[float] = ..., missed: _Optional[int] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., address: _Optional[str] = ..., reference_digest: _Optional[str] = ..., left_out: _Optional[str] = ..., alarm: _Optional[str] = ...) -> None: ...
+
+class TraceRequest(_message.Message):
+    __slots__ = ("site", "agent")
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    AGENT_FIELD_NUMBER: _ClassVar[int]
+    site: str
+    agent: str
+    def __init__(self, site: _Optional[str] = ..., agent: _Optional[str] = ...) -> None: ...
+
+class TraceReply(_message.Message):
+    __slots__ = ("site", "agent", "agents", "ticks", "panels", "note")
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    AGENT_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    TICKS_FIELD_NUMBER: _ClassVar[int]
+    PANELS_FIELD_NUMBER: _ClassVar[int]
+    NOTE_FIELD_NUMBER: _ClassVar[int]
+    site: str
+    agent: str
+    agents: _containers.RepeatedScalarFieldContainer[str]
+    ticks: _containers.RepeatedScalarFieldContainer[int]
+    panels: _containers.RepeatedCompositeFieldContainer[Panel]
+    note: str
+    def __init__(self, site: _Optional[str] = ..., agent: _Optional[str] = ..., agents: _Optional[_Iterable[str]] = ..., ticks: _Optional[_Iterable[int]] = ..., panels: _Optional[_Iterable[_Union[Panel, _Mapping]]] = ..., note: _Optional[str] = ...) -> None: ...
+
+class Panel(_message.Message):
+    __slots__ = ("label", "series")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    label: str
+    series: _containers.RepeatedCompositeFieldContainer[Series]
+    def __init__(self, label: _Optional[str] = ..., series: _Optional[_Iterable[_Union[Series, _Mapping]]] = ...) -> None: ...
+
+class Series(_message.Message):
+    __slots__ = ("name", "values")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    values: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...

@@ -44,6 +44,11 @@ class ControlStub:
                 request_serializer=dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
                 response_deserializer=dplq_dot_wire_dot_control__pb2.StatusReply.FromString,
                 _registered_method=True)
+        self.Trace = channel.unary_unary(
+                '/dplq.v1.Control/Trace',
+                request_serializer=dplq_dot_wire_dot_control__pb2.TraceRequest.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.TraceReply.FromString,
+                _registered_method=True)
 
 
 class ControlServicer:
@@ -80,6 +85,14 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Trace(self, request, context):
+        """The latest rounds of one agent, for the operator's page. The cloud keeps none until it is first asked.
+        Needs the certificate whose common name is "operator".
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ControlServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -92,6 +105,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.Status,
                     request_deserializer=dplq_dot_wire_dot_control__pb2.StatusRequest.FromString,
                     response_serializer=dplq_dot_wire_dot_control__pb2.StatusReply.SerializeToString,
+            ),
+            'Trace': grpc.unary_unary_rpc_method_handler(
+                    servicer.Trace,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.TraceRequest.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.TraceReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -148,6 +166,33 @@ class Control:
             '/dplq.v1.Control/Status',
             dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
             dplq_dot_wire_dot_control__pb2.StatusReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Trace(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dplq.v1.Control/Trace',
+            dplq_dot_wire_dot_control__pb2.TraceRequest.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.TraceReply.FromString,
             options,
             channel_credentials,
             insecure,
