@@ -36,7 +36,8 @@ proto: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-picture: .venv/.run
+picture: .venv/.dev
+	$(BIN)/python docs/live.py
 	@work=$$(mktemp -d) && trap 'rm -r $$work' EXIT && \
 	draw() { name=$$1 figure=$$2 && shift 2 && \
 		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/$$name.png; } && \

@@ -1,5 +1,6 @@
 """Looks for true values in all that the cloud is given."""
 
+import json
 import re
 
 import grpc
@@ -11,7 +12,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 import dplq
 from dplq.wire import control_pb2 as wire
 from support import peers
-from support.processes import columns
+from support.processes import columns, free_port, get, wait_for
 from support.scenarios import BUDGET, local, tanks
 
 SECRETS = {"reference": [31.4159265358, -27.1828182845], "initial_state": [16.1803398874, 14.1421356237]}
@@ -81,6 +82,20 @@ def secretive():
     return content
 
 
+def shown(processes):
+    """The operator's page for each site, once it has had a few ticks, and the status."""
+    operator = ("deployed/operator", "--cloud", f"127.0.0.1:{processes.port}")
+    url, texts = processes.dplq("status", *operator, "--web", 0).says(r"page is at (\S+)")[1], []
+    for site in "ab":
+        wait_for(
+            lambda site=site: (
+                len(json.loads(get(f"{url}data?site={site}"))["cloud"].get("trace", {}).get("ticks", ())) > 40
+            )
+        )
+        texts.append(get(f"{url}data?site={site}"))
+    return [*texts, processes.dplq("status", *operator, "--json").ends().output]
+
+
 def overheard(processes, content, *program):
     """Runs both sites through a relay. Returns their messages, and the numbers in those and in the cloud's bundle."""
     bundle = processes.deploy(content).cloud.folder
@@ -126,3 +141,25 @@ def test_with_local_feedback_nor_does_the_applied_input_the_sites_estimate_or_it
     seen = np.concatenate([columns(processes.folder / "seen" / "cloud.csv", "[a-z]+").ravel(), sent])
     assert found([*inputs, *inside, *recorded(processes, "x")], seen) == 0
     assert found([*inputs[np.abs(inputs) < 0.77], *inside], kept) == 0
+
+
+@pytest.mark.parametrize("noised", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_nor_do_true_values_reach_the_operators_page_the_status_or_the_clouds_metrics(processes, noised):
+    content = local(secretive(), "b") | {"period": 0.02}
+    content["models"]["tank"] |= {"measurement_noise": 0.01 * noised, "A": [[0.9, 0.1], [0, 0.8]]}
+    processes.deploy(content)
+    processes.cloud("--metrics", f"127.0.0.1:{(port := free_port())}", "--clock", "lockstep")
+    for name in "ab":  # with all that an owner can ask for
+        own = ("--true-values", "--web", 0, "--metrics", f"127.0.0.1:{free_port()}", "--out", processes.records)
+        program = ("-c", CONFIDING if noised else WITHOUT_NOISE)
+        processes.python(*program, "agent", f"deployed/agents/{name}", "--cloud", f"127.0.0.1:{processes.port}", *own)
+    texts = [*shown(processes), get(f"http://127.0.0.1:{port}/metrics")]
+    processes.end_all()
+    seen = np.unique([number for text in texts for number in numbers_in_text(text) if number != round(number, 3)])
+    inside = [float(word) for path in processes.folder.glob("inside-*") for word in path.read_text().split()[:-1]]
+    references = [value for agent in processes.scenario.agents for value in agent.reference]
+    secrets = [*recorded(processes, "x"), *columns(processes.records / "b.csv", "u").ravel(), *inside, *references]
+    nearest = seen[np.searchsorted(seen, secrets).clip(1, len(seen) - 1) + np.array([[-1], [0]])]
+    assert len(seen) > 300
+    assert (np.abs(nearest - secrets).min() > 1e-11) == noised
+    assert json.loads(texts[2])["sites"][1]["alarm"] is None  # though b is long saturated, as only its site knows

@@ -17,12 +17,13 @@ from dplq.files.records import AgentRecords
 from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
-from dplq.wire.metrics import serve_metrics
+from dplq.wire.metrics import Reading, serve_metrics
 from dplq_agent.alarms import Alarms
 from dplq_agent.client import Client
 from dplq_agent.core import Step
 from dplq_agent.devices import Devices
 from dplq_agent.loop import Observer, SiteLoop, Truth
+from dplq_agent.owner import OwnerView
 from dplq_agent.simulators import Simulators
 from dplq_agent.startup import start_site
 from dplq_agent.store import StateFolder, default_folder
@@ -34,7 +35,10 @@ _STATUS_SECONDS = 5
 
 @dataclass(frozen=True)
 class AgentOptions:
-    """`cloud` is a function, so that a launcher can start a site before the cloud has a port."""
+    """`cloud` is a function, so that a launcher can start a site before the cloud has a port.
+
+    `show` is handed the owner's view, for a page. `true_values` puts that view in records and metrics.
+    """
 
     cloud: Callable[[], Address]
     state: Path | None = None
@@ -44,6 +48,8 @@ class AgentOptions:
     new_release: bool = False
     metrics: Address | None = None
     record: Sequence[str] = ()
+    true_values: bool = False
+    show: Callable[[OwnerView], None] | None = None
 
 
 def run_agent(
@@ -60,17 +66,29 @@ def run_agent(
         )
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
         if options.out:
-            records = AgentRecords(options.out, recorded.agents, site.core.tick, simulated=not devices)
-            watchers.append(_recorder(records, recorded))
+            measured = options.true_values or isinstance(devices, Simulators)
+            records = AgentRecords(
+                options.out, recorded.agents, site.core.tick, simulated=not devices, measured=measured
+            )
+            watchers.append(_recorder(records, recorded, measured=measured))
         alarms = Alarms(scenario, lambda: devices.faults if isinstance(devices, Devices) else [])
         watchers.append(alarms.observe)
+        view = OwnerView(name, scenario, alarms, site.ledger)
+        if options.show or options.true_values:
+            watchers.append(view.observe)
+        if options.show:
+            view.keep_history()
+            options.show(view)
         address = options.cloud()
 
         async def serve() -> dict[str, Any]:
             loop = SiteLoop(site, devices, watchers)
             client = Client(loop, address, credentials)
+            view.connected = lambda: client.connected
             if options.metrics:
-                _expose(options.metrics, loop, client)
+                serve_metrics(
+                    options.metrics, _readings(loop, client) + (view.readings() if options.true_values else [])
+                )
             try:
                 signalled = await until_signalled(client.run(), loop.keep_time(), _report_status(loop, client, store))
                 faults = devices.faults if isinstance(devices, Devices) else []
@@ -96,11 +114,11 @@ def _plants(scenario: Scenario) -> Devices | Simulators | None:
     return Simulators(scenario.agents) if scenario.agents[0].has_simulator else None
 
 
-def _recorder(records: AgentRecords, recorded: Recorded) -> Observer:
+def _recorder(records: AgentRecords, recorded: Recorded, *, measured: bool) -> Observer:
     def record(step: Step, truth: Truth) -> None:
         x = None if truth.state is None else recorded.states(truth.state)
         y = None if step.noisy_output is None else recorded.released(step.noisy_output, "q")
-        if recorded.agents[0].has_simulator and truth.measured is not None:
+        if x is None and measured and truth.measured is not None:
             x = recorded.outputs(truth.measured)
         source = "fallback" if step.fallback else "cloud"
         records.write(step.tick, x, y, recorded.inputs(step.u), source, recorded.states(truth.reference))
@@ -108,13 +126,13 @@ def _recorder(records: AgentRecords, recorded: Recorded) -> Observer:
     return record
 
 
-def _expose(address: Address, loop: SiteLoop, client: Client) -> None:
-    readings = [
+def _readings(loop: SiteLoop, client: Client) -> list[Reading]:
+    """None of these tells of a true value."""
+    return [
         ("dplq_agent_ticks_total", "Ticks that this process has finished.", lambda: loop.ticks),
         ("dplq_agent_fallback_ticks_total", "Ticks on the fallback law.", lambda: loop.fallback_ticks),
         ("dplq_agent_connected", "Whether the site has a stream to the cloud.", lambda: client.connected),
     ]
-    serve_metrics(address, readings)
 
 
 async def _report_status(loop: SiteLoop, client: Client, store: StateFolder) -> None:

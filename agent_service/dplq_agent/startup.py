@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Started:
     simulation: SimulatedPlant | None
     steering: Steering
     resumed: bool
+    ledger: list[dict[str, Any]]
 
 
 @contextmanager
@@ -75,7 +77,7 @@ def start_site(
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
         core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity)
-        yield Started(core, mechanism, simulation, steering, resumed=state.reserved > 0)
+        yield Started(core, mechanism, simulation, steering, resumed=state.reserved > 0, ledger=state.ledger)
         core.close()  # after an error the reservation stands, as it does after a crash
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -22,20 +23,25 @@ from dplq_cli.options import (
     Record,
     ScenarioArgument,
     State,
-    Ticks,
+    TrueValues,
+    Web,
 )
 from dplq_cli.process import FAILED
 
 log = logging.getLogger(__name__)
 
+_WATCHED_SECONDS = 0.1  # a lockstep tick lasts this long while there is a page, so that the eye can follow
+
 
 def run(
     source: ScenarioArgument = "ten-area",
-    ticks: Ticks = 1000,
+    ticks: Annotated[int | None, Option(min=1, help="By default 1000, or with --web until Ctrl-C.")] = None,
     clock: ClockOption = Clock.lockstep,
+    web: Web = None,
     seed: InsecureSeed = None,
     out: Out = None,
     record: Record = None,
+    true_values: TrueValues = False,
     insecure: Insecure = False,
     as_json: Json = False,
 ) -> None:
@@ -45,10 +51,25 @@ def run(
 
     scenario = options.load(source)
     options.warn_of(seed=seed, insecure=insecure)
-    named = options.recorded_names(record, out)
-    experiment = Experiment(ticks, clock == Clock.realtime, seed, str(out) if out else None, insecure, named)
-    with terminal.progress(f"Running {scenario.name}", ticks) as reach:
-        result = launch(scenario, experiment, reach)
+    experiment = Experiment(
+        ticks=ticks or (None if web else 1000),
+        realtime=clock == Clock.realtime,
+        seed=seed,
+        out=str(out) if out else None,
+        insecure=insecure,
+        record=options.recorded_names(record, out),
+        true_values=true_values,
+        pace=min(scenario.period, _WATCHED_SECONDS) if web else 0,
+    )
+    with ExitStack() as stack:
+        page = None
+        if web:
+            from dplq_cli.live.pages import BothSides
+            from dplq_cli.live.server import web_address
+
+            stack.enter_context((page := BothSides()).serving(web_address(web)))
+        reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
+        result = launch(scenario, experiment, reach, page)
     terminal.present(result, summaries.of_run(scenario, result), as_json)
 
 
@@ -119,6 +140,8 @@ def agent(
     out: Out = None,
     record: Record = None,
     metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")] = None,
+    true_values: TrueValues = False,
+    web: Web = None,
     insecure: Insecure = False,
     log_format: Logs = LogFormat.plain,
     as_json: Json = False,
@@ -136,8 +159,17 @@ def agent(
         Address.parse(metrics, "--metrics", 9465) if metrics else None,
     )
     named = options.recorded_names(record, out)
-    settings = AgentOptions(lambda: address, state, seed, out, insecure, new_release, exposed, named)
-    result = run_agent(bundle, options.noted(bundle.scenario()), settings)
+    with ExitStack() as stack:
+        show = None
+        if web:
+            from dplq_cli.live.pages import serving_owner
+            from dplq_cli.live.server import web_address
+
+            show = stack.enter_context(serving_owner(web_address(web)))
+        settings = AgentOptions(
+            lambda: address, state, seed, out, insecure, new_release, exposed, named, true_values, show
+        )
+        result = run_agent(bundle, options.noted(bundle.scenario()), settings)
     log.info("Stopped after %d ticks, %d of them on the fallback law.", result["ticks"], result["fallback_ticks"])
     if as_json:
         options.print_json(result)
@@ -147,6 +179,7 @@ def status(
     folder: BundleArgument,
     cloud: Cloud = None,
     watch: Annotated[bool, Option("--watch", help="Refresh every second, until interrupted.")] = False,
+    web: Web = None,
     insecure: Insecure = False,
     as_json: Json = False,
 ) -> None:
@@ -156,7 +189,13 @@ def status(
     from dplq_cli.queries import Queries
 
     queries = Queries(Bundle.open(folder, "operator"), cloud, insecure=insecure)
-    if watch:
+    if web:
+        from dplq_cli.live.pages import serve_status
+        from dplq_cli.live.server import web_address
+
+        options.service_logs(LogFormat.plain)
+        serve_status(web_address(web), queries.address, queries.credentials)
+    elif watch:
         terminal.watch(queries.status, summaries.of_status, as_json)
     else:
         terminal.present(reply := queries.status(), summaries.of_status(reply), as_json)

@@ -34,6 +34,10 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Write CSV records here.
 Record = Annotated[
     list[str] | None, Option(metavar="NAME", help="With --out: also record this agent of a pooled entry. Repeatable.")
 ]
+TrueValues = Annotated[
+    bool, Option("--true-values", help="Put a real plant's readings in its records, and true values in --metrics.")
+]
+Web = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the live page. A port alone is on 127.0.0.1.")]
 ClockOption = Annotated[Clock, Option(help="As fast as every site answers, or one tick a period.")]
 InsecureSeed = Annotated[int | None, Option(min=0, help="Repeatable noise for experiments. NOT private.")]
 Insecure = Annotated[bool, Option("--insecure", help="Plaintext, without certificates.")]

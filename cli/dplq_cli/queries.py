@@ -33,9 +33,9 @@ class Queries:
     def __init__(self, bundle: Bundle, cloud: str | None, *, insecure: bool) -> None:
         # A probe beside the cloud dials loopback, and expects the name that sites dial.
         beside = bundle.manifest.role == "cloud" and cloud is None
-        self._address = cloud_address(bundle.manifest, "127.0.0.1" if beside else cloud)
+        self.address = cloud_address(bundle.manifest, "127.0.0.1" if beside else cloud)
         self._name = bundle.manifest.host if beside else None
-        self._credentials = None if insecure else bundle.credentials()
+        self.credentials = None if insecure else bundle.credentials()
 
     def status(self) -> dict[str, Any]:
         return as_status(self._ask(lambda channel: ControlStub(channel).Status(wire.StatusRequest(), timeout=_TIMEOUT)))
@@ -47,14 +47,14 @@ class Queries:
 
     def _ask(self, call: Callable[[Any], Awaitable[Any]]) -> Any:
         async def ask() -> Any:
-            async with open_channel(self._address, self._credentials, self._name) as channel:
+            async with open_channel(self.address, self.credentials, self._name) as channel:
                 return await call(channel)
 
         try:
             return asyncio.run(ask())
         except grpc.aio.AioRpcError as error:
             details, unavailable = printable(error.details()), error.code() == grpc.StatusCode.UNAVAILABLE
-            fault = diagnose(self._address, self._credentials, details, self._name) if unavailable else None
+            fault = diagnose(self.address, self.credentials, details, self._name) if unavailable else None
             raise RunError(
-                f"No answer from the cloud at {self._address}: {fault.cause if fault else details}."
+                f"No answer from the cloud at {self.address}: {fault.cause if fault else details}."
             ) from None

@@ -52,7 +52,9 @@ def watch(
 def progress(what: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Yields a function to tell how far the work has come."""
     columns = [bars.TextColumn("{task.description}", markup=False), bars.BarColumn()]
-    columns += [bars.MofNCompleteColumn()] * (total is not None) + [bars.TimeElapsedColumn()]
+    if total is not None:
+        columns.append(bars.MofNCompleteColumn())
+    columns.append(bars.TimeElapsedColumn())
     with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=5, redirect_stdout=False) as bar:
         task = bar.add_task(what, total=total)
         yield lambda done: bar.update(task, completed=done)

@@ -4,9 +4,11 @@ import csv
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import contextmanager
 
 import numpy as np
@@ -22,6 +24,15 @@ def wait_for(condition, what="", seconds=60):
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
         time.sleep(0.02)
     return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def get(url):
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).read().decode()
 
 
 def rows(path):

@@ -35,6 +35,7 @@ class Deployment:
     folder: Path
     hosts: list[str]
     cloud: Bundle
+    operator: Bundle
     sites: list[Bundle]
 
 
@@ -47,6 +48,8 @@ def write_bundles(
 ) -> Deployment:
     """Run again, this keeps the deployment's id, its keys, and the names that its cloud had."""
     require_releasable(scenario)
+    if owner is not None and not hasattr(os, "chown"):
+        raise InputError("--owner needs Linux or macOS. Containers on Windows can read the bundles without it.")
     parts = {site.name: scenario_files(site.part_of(scenario), private=True) for site in sites(scenario)}
     new = not (folder / _RECORD).exists()
     identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
@@ -69,13 +72,13 @@ def write_bundles(
         return Bundle(place, manifest)
 
     cloud, agents = Manifest("cloud", identifier, hosts[0], port), make_folder(folder / "agents")
-    write(folder / "operator", replace(cloud, role="operator"), {})
     if former := sorted(path.name for path in agents.iterdir() if path.name not in parts):
         log.warning("%s also has %s, no longer in the scenario. The cloud will refuse them.", agents, ", ".join(former))
     return Deployment(
         folder,
         hosts,
         write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
+        write(folder / "operator", replace(cloud, role="operator"), {}),
         [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
     )
 

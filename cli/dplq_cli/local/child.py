@@ -2,7 +2,8 @@
 
 Lines of JSON come on standard input: the experiment, and then for an agent the cloud's port. That keeps a
 seed out of files and process lists. When the input closes the launcher is gone, and the process ends.
-Lines of JSON go to standard output: the cloud's port and progress, and last the result.
+Later lines ask an agent for its owner's view. Lines of JSON go to standard output: the cloud's port and progress,
+those views, and last the result.
 """
 
 import contextlib
@@ -14,11 +15,17 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dplq_cli.process import guarded, prepare
 
+if TYPE_CHECKING:
+    from dplq_agent.owner import OwnerView
+
 _PATIENCE = 600.0  # the launcher sees a site die, so the cloud need not give up on a slow one
+
+_views: list["OwnerView"] = []
+_telling = threading.Lock()
 
 
 def main(role: str, folder: Path) -> None:
@@ -50,7 +57,13 @@ def _cloud(folder: Path, experiment: dict[str, Any], out: Path | None) -> dict[s
             _tell(ticks=closed.number + 1)
 
     options = CloudOptions(
-        Address("127.0.0.1", 0), experiment["realtime"], _PATIENCE, experiment["ticks"], out, experiment["insecure"]
+        Address("127.0.0.1", 0),
+        experiment["realtime"],
+        _PATIENCE,
+        experiment["ticks"],
+        out,
+        experiment["insecure"],
+        pace=experiment["pace"],
     )
     return run_cloud(
         Bundle.open(folder, "cloud"), options, listening=lambda address: _tell(port=address.port), watch=watch
@@ -73,6 +86,8 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
         out,
         experiment["insecure"],
         record=experiment["record"],
+        true_values=experiment["true_values"],
+        show=_views.append if experiment["pace"] else None,
     )
     result = run_agent(bundle, scenario, options, [tally.observe])
     tally.flush()
@@ -88,13 +103,18 @@ def _take_turns() -> None:
 def _listen(orders: queue.Queue[Any]) -> None:
     # Unbuffered, since a daemon thread must hold no lock when the interpreter exits.
     for line in open(0, "rb", buffering=0, closefd=False):  # noqa: SIM115
-        orders.put(json.loads(line))
+        if not (isinstance(order := json.loads(line), dict) and "show" in order):
+            orders.put(order)
+        elif _views:
+            _tell(owner=_views[0].page(order["show"]))
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
 def _tell(**event: Any) -> None:
-    with contextlib.suppress(BrokenPipeError):
-        os.write(1, json.dumps(event).encode() + b"\n")
+    line = json.dumps(event).encode() + b"\n"
+    with contextlib.suppress(BrokenPipeError), _telling:
+        while line:
+            line = line[os.write(1, line) :]
 
 
 if __name__ == "__main__":

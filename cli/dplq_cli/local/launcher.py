@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dplq import limits
 from dplq.control.design import Scenario
@@ -19,11 +19,15 @@ from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
 from dplq.problem.sites import sites
 from dplq.study.dynamics import require_bounded
+from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq_agent.plant import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import tally
 from dplq_cli.process import BAD_INPUT
+
+if TYPE_CHECKING:
+    from dplq_cli.live.pages import BothSides
 
 _SECONDS_TO_STOP = 1.6
 _SECONDS_FOR_SAFE_INPUTS = 10.0
@@ -33,22 +37,27 @@ _LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
 @dataclass(frozen=True)
 class Experiment:
-    ticks: int
+    ticks: int | None
     realtime: bool
     seed: int | None
     out: str | None
     insecure: bool
     record: list[str]
+    true_values: bool
+    pace: float
+    """Above 0 while there is a page."""
 
 
-def launch(scenario: Scenario, experiment: Experiment, reach: Callable[[int], None]) -> dict[str, Any]:
+def launch(
+    scenario: Scenario, experiment: Experiment, reach: Callable[[int], None], page: "BothSides | None" = None
+) -> dict[str, Any]:
     places = sites(scenario)
     _check(scenario, experiment, len(places))
     homes = {name: scenario.find_states(name)[0].site for name in experiment.record}
     grace = _SECONDS_FOR_SAFE_INPUTS if any(agent.real for agent in scenario.agents) else _SECONDS_TO_STOP
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
-        result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace))
+        result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace, page))
         cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
     reach(result["ticks"])
     require_bounded(cost or 0)
@@ -91,7 +100,7 @@ def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
 class _Child:
     def __init__(self, bundle: Bundle, process: asyncio.subprocess.Process) -> None:
         self.name = f"site {bundle.manifest.site}" if bundle.manifest.site else "the cloud"
-        self.process = process
+        self.site, self.process = bundle.manifest.site, process
         self.result: dict[str, Any] = {}
         self.dismissed = False
         self._last_words = ""
@@ -141,12 +150,26 @@ async def _supervise(
     homes: dict[str, str | None],
     reach: Callable[[int], None],
     grace: float,
+    page: "BothSides | None",
 ) -> dict[str, Any]:
     children: list[_Child] = []
+
+    loop = asyncio.get_running_loop()
+
+    def ask(site: str, agent: str) -> None:
+        """From the page's thread."""
+        for child in children:
+            if child.site == site and not loop.is_closed():
+                loop.call_soon_threadsafe(child.order, {"show": agent})
 
     def heard(event: dict[str, Any]) -> None:
         for child in children[1:] if "port" in event else ():
             child.order(event["port"])
+        if page and "port" in event:
+            credentials = None if experiment.insecure else deployment.operator.credentials()
+            page.open(Address("127.0.0.1", event["port"]), credentials, ask)
+        if page and "owner" in event:
+            page.answer(event["owner"])
         if "ticks" in event:
             reach(event["ticks"])
 

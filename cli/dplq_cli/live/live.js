@@ -1,0 +1,168 @@
+// Asks for /data twice a second, and draws it. Text from the data only ever goes into textContent.
+"use strict";
+
+const POLL_MS = 500, PATIENCE_MS = 5000, MOST_ROWS = 50, MOST_ALARMS = 5;
+const STYLES = {
+  "measured": {colour: "#1a1a1a", key: "—", line: {width: 1.3}},
+  "set point": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash", shape: "hv"}},
+  "applied": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
+  "received": {colour: "#9a9a9a", key: "•"},
+  "estimate": {colour: "#0072b2", key: "—", line: {width: 1.3}},
+  "sent": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
+};
+const STATES = ["away", "alarm", "left out", "connected", "controlled"];
+
+const find = (selector) => document.querySelector(selector);
+const count = (number) => number.toLocaleString("en");
+const figure = (value) => (value ? String(Number(value.toPrecision(4))) : "");
+const chosen = {site: "", agent: ""};
+let tick = null, tickedAt = Date.now(), heardAt = Date.now();
+
+function element(tag, text = "", className = "") {
+  return Object.assign(document.createElement(tag), {textContent: text, className});
+}
+
+function stateOf(site) {
+  if (!site.connected) return "away";
+  if (site.alarm) return "alarm";
+  if (site.left_out) return "left out";
+  return site.controlled ? "controlled" : "connected";
+}
+
+// Rows are kept and refilled, so that a click is not lost to a redraw.
+function fillTable(section, rows) {
+  const body = section.querySelector("tbody"), shown = rows.slice(0, MOST_ROWS);
+  while (body.rows.length > shown.length) body.deleteRow(-1);
+  shown.forEach(({cells, className = ""}, number) => {
+    const row = body.rows[number] ?? body.insertRow();
+    row.className = className;
+    cells.forEach((text, column) => { (row.cells[column] ?? row.insertCell()).textContent = text; });
+  });
+  section.querySelector(".note").textContent = rows.length > MOST_ROWS ? `… and ${count(rows.length - MOST_ROWS)} more.` : "";
+  section.hidden = false;
+}
+
+function fillChoice(select, names, current) {
+  if (names.length !== select.length || names.some((name, number) => name !== select.options[number].value)) {
+    select.replaceChildren(...names.map((name) => new Option(name, name)));
+  }
+  if (document.activeElement !== select) select.value = current;
+  select.parentElement.hidden = names.length < 2;
+}
+
+function drawPanel(panel, ticks, box, last) {
+  box.querySelector("h3").textContent = panel.label;
+  const traces = panel.series.filter(({name}) => Object.hasOwn(STYLES, name)).map(({name, values}) => {
+    const {colour, line} = STYLES[name];
+    const look = line ? {mode: "lines", line: {...line, color: colour}} : {mode: "markers", marker: {size: 3, color: colour}};
+    return {x: ticks, y: values, name, ...look};
+  });
+  const axis = {fixedrange: true, zeroline: false, gridcolor: "#eee", tickfont: {size: 11, color: "#555"}};
+  const layout = {
+    margin: {l: 52, r: 6, t: 4, b: last ? 20 : 4},
+    showlegend: false,
+    hovermode: "x unified",
+    xaxis: {...axis, range: [ticks[0] ?? 0, ticks.at(-1) ?? 1], showticklabels: last, tickprefix: "tick ", tickformat: ",d", nticks: 6},
+    yaxis: {...axis, nticks: 5},
+  };
+  Plotly.react(box.querySelector(".plot"), traces, layout, {displayModeBar: false, responsive: true});
+}
+
+function drawTrace(section, trace) {
+  const panels = section.querySelector(".panels");
+  while (panels.children.length > trace.panels.length) {
+    Plotly.purge(panels.lastChild.querySelector(".plot"));
+    panels.lastChild.remove();
+  }
+  while (panels.children.length < trace.panels.length) {
+    panels.appendChild(element("div")).append(element("h3"), element("div", "", "plot"));
+  }
+  trace.panels.forEach((panel, number) => drawPanel(panel, trace.ticks, panels.children[number], number === trace.panels.length - 1));
+  const drawn = new Set(trace.panels.flatMap((panel) => panel.series.map(({name}) => name)));
+  section.querySelector(".legend").replaceChildren(...Object.keys(STYLES).filter((name) => drawn.has(name)).map((name) => {
+    const entry = element("span", name), key = element("i", STYLES[name].key);
+    key.style.color = STYLES[name].colour;
+    entry.prepend(key);
+    return entry;
+  }));
+  section.querySelector(".note").textContent = trace.note ?? "";
+}
+
+function drawSites(cloud) {
+  const wanted = find("#filter").value.toLowerCase();
+  const sites = cloud.sites.filter((site) => site.name.toLowerCase().includes(wanted));
+  sites.sort((a, b) => STATES.indexOf(stateOf(a)) - STATES.indexOf(stateOf(b)));
+  fillTable(find("#sites"), sites.map((site) => ({
+    className: `${stateOf(site) === "controlled" ? "" : "trouble"} ${site.name === cloud.trace.site ? "chosen" : ""}`,
+    cells: [
+      site.name, stateOf(site), count(site.agents), site.connected ? `${(1000 * site.lateness).toFixed(1)} ms` : "",
+      count(site.missed), figure(site.epsilon), figure(site.delta),
+    ],
+  })));
+  fillChoice(find("#site"), cloud.sites.map((site) => site.name), cloud.trace.site);
+}
+
+function drawLedger(ledger) {
+  fillTable(find("#ledger"), ledger.map(({time, group, what, privacy}) => ({
+    cells: [new Date(time).toLocaleString(), group, what, figure(privacy.epsilon), figure(privacy.delta)],
+  })));
+}
+
+function drawAlarms(cloud, owner) {
+  const alarms = [
+    ...(owner?.alarms ?? []).map((cause) => `At ${owner.site}: ${cause}`),
+    ...(cloud?.sites ?? []).filter((site) => site.alarm).map((site) => `${site.name}: ${site.alarm}`),
+  ];
+  const more = alarms.length > MOST_ALARMS ? [`… and ${count(alarms.length - MOST_ALARMS)} more alarms.`] : [];
+  const lines = [...alarms.slice(0, MOST_ALARMS), ...more], list = find("#alarms");
+  if (lines.join("") !== list.textContent) list.replaceChildren(...lines.map((line) => element("li", line)));
+}
+
+function summary(cloud, owner) {
+  if (!cloud) {
+    const link = owner.connected ? "connected" : "no cloud", law = owner.fallback ? ", on its fallback law" : "";
+    return `Site ${owner.site} · ${owner.tick === null ? "waiting to start" : `tick ${count(owner.tick)}`} · ${link}${law}`;
+  }
+  const tally = STATES.map((state) => [cloud.sites.filter((site) => stateOf(site) === state).length, state]);
+  const states = tally.filter(([sites]) => sites).reverse().map(([sites, state]) => `${count(sites)} ${state}`);
+  return `${cloud.ticking ? `Tick ${count(cloud.tick)}` : "Waiting to start"} · sites: ${states.join(", ")}`;
+}
+
+// Returns why the page is stale, if it is.
+function draw({cloud, owner}) {
+  if (cloud?.error || owner?.error) return cloud?.error ?? owner.error;
+  heardAt = Date.now();
+  find("#cloud").hidden = !cloud;
+  find("#owner").hidden = !owner;
+  if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace);
+  if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), owner.trace);
+  const {agents, agent} = (owner ?? cloud).trace, {tick: now, period} = cloud ?? owner;
+  fillChoice(find("#agent"), agents, agent);
+  drawAlarms(cloud, owner);
+  find("#summary").textContent = summary(cloud, owner);
+  if (now !== tick) [tick, tickedAt] = [now, Date.now()];
+  const quiet = Date.now() - tickedAt;
+  return quiet > Math.max(PATIENCE_MS, 3000 * period) ? `No tick for ${Math.round(quiet / 1000)} s.` : "";
+}
+
+async function poll() {
+  let data;
+  try {
+    data = await (await fetch(`data?${new URLSearchParams(chosen)}`, {signal: AbortSignal.timeout(PATIENCE_MS)})).json();
+  } catch {
+    data = {cloud: {error: "dplq does not answer. It may have stopped."}};
+  }
+  setTimeout(poll, POLL_MS);
+  const problem = draw(data), age = Math.round((Date.now() - heardAt) / 1000);
+  Object.assign(find("#stale"), {hidden: !problem, textContent: age && tick !== null ? `${problem} This page is ${age} s old.` : problem});
+  document.body.classList.toggle("stale", Boolean(problem));
+}
+
+const chooseSite = (site) => Object.assign(chosen, {site, agent: ""});
+find("#site").addEventListener("change", (event) => chooseSite(event.target.value));
+find("#agent").addEventListener("change", (event) => { chosen.agent = event.target.value; });
+find("#sites tbody").addEventListener("click", (event) => {
+  chooseSite(event.target.closest("tr").cells[0].textContent);
+  scrollTo({top: 0, behavior: "smooth"});
+});
+poll();

@@ -1,0 +1,90 @@
+"""What each command's page shows."""
+
+import asyncio
+import logging
+import queue
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from dplq.files.bundle import Credentials
+from dplq.wire.address import Address
+from dplq_cli.live.operator import OperatorView
+from dplq_cli.live.server import is_loopback, serving
+
+if TYPE_CHECKING:
+    from dplq_agent.owner import OwnerView
+
+log = logging.getLogger(__name__)
+
+_STARTING = {"error": "Starting…"}
+
+
+def serve_status(address: Address, cloud: Address, credentials: Credentials | None) -> None:
+    """Until a signal comes."""
+    view = OperatorView(cloud, credentials)
+
+    async def fetch(site: str, agent: str) -> dict[str, Any]:
+        return {"cloud": await view.page(site, agent)}
+
+    with serving(address, fetch) as url, suppress(KeyboardInterrupt):
+        log.info("The operator's page is at %s", url)
+        while True:
+            time.sleep(3600)
+
+
+@contextmanager
+def serving_owner(address: Address) -> Iterator[Callable[["OwnerView"], None]]:
+    """Yields where to hand in the view. The port is taken first, so that a clash ends the agent before it releases."""
+    views: list[OwnerView] = []
+
+    async def fetch(_: str, agent: str) -> dict[str, Any]:
+        return {"owner": views[0].page(agent) if views else _STARTING}
+
+    with serving(address, fetch) as url:
+        log.info("The owner's page is at %s", url)
+        _warn_if_open(address)
+        yield views.append
+
+
+class BothSides:
+    """For `dplq run`. The owner's half comes from a site's process, by way of the launcher's thread."""
+
+    def __init__(self) -> None:
+        self._sources: tuple[OperatorView, Callable[[str, str], None]] | None = None
+        self._answers: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+
+    def open(self, cloud: Address, credentials: Credentials | None, ask: Callable[[str, str], None]) -> None:
+        """`ask` gets a site and an agent, and leads to a call of `answer`."""
+        self._sources = OperatorView(cloud, credentials), ask
+
+    def answer(self, owner: dict[str, Any]) -> None:
+        self._answers.put(owner)
+
+    async def fetch(self, site: str, agent: str) -> dict[str, Any]:
+        if self._sources is None:
+            return {"cloud": _STARTING}
+        operator, ask = self._sources
+        cloud = await operator.page(site, agent)
+        if "error" in cloud:
+            return {"cloud": cloud}
+        while not self._answers.empty():  # those that came too late
+            self._answers.get()
+        ask(cloud["trace"]["site"], agent or cloud["trace"]["agent"])
+        try:
+            return {"cloud": cloud, "owner": await asyncio.to_thread(self._answers.get, timeout=1)}
+        except queue.Empty:
+            return {"cloud": cloud, "owner": {"error": f"Waiting for site {cloud['trace']['site']}."}}
+
+    @contextmanager
+    def serving(self, address: Address) -> Iterator[None]:
+        with serving(address, self.fetch) as url:
+            log.warning("The live page is at %s", url)
+            _warn_if_open(address)
+            yield
+
+
+def _warn_if_open(address: Address) -> None:
+    if not is_loopback(address.host):
+        log.warning("The page shows true values, with no password, to anyone who can reach %s.", address)

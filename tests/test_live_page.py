@@ -1,0 +1,167 @@
+"""The live page: in a real browser, and over plain HTTP for what a browser would not send."""
+
+import http.client
+import json
+import signal
+import socket
+from urllib.parse import urlsplit
+
+import pytest
+
+import dplq
+from dplq.wire.address import Address
+from dplq_cli.live.server import serving
+from support.browser import CHROMIUM, opened, plotted
+from support.processes import columns, wait_for
+from support.scenarios import local, tanks, written
+
+MARKUP = "<img src=x onerror=alert(1)>"
+in_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+
+
+def url_of(process):
+    return process.says(r"page is at (\S+)")[1]
+
+
+def ask(url, path="/data", method="GET", **headers):
+    connection = http.client.HTTPConnection(urlsplit(url).netloc)
+    connection.request(method, path, headers=headers)
+    response = connection.getresponse()
+    return response.status, response.read()
+
+
+def data(url, query=""):
+    return json.loads(ask(url, f"/data?{query}")[1])
+
+
+def watched(processes):
+    """A cloud, its two sites, of which the first has a page, and the operator's page."""
+    processes.deploy(local(tanks("a", "b &amp; co", period=0.1, states=[MARKUP, "flow"]), "a"))
+    cloud = processes.cloud()
+    sites = processes.agent("a", "--web", 0), processes.agent("b &amp; co")
+    return (
+        cloud,
+        *sites,
+        processes.dplq("status", "deployed/operator", "--cloud", f"127.0.0.1:{processes.port}", "--web", 0),
+    )
+
+
+@in_browser
+@pytest.mark.long
+def test_the_operators_page_moves_and_shows_a_site_that_stops_and_a_cloud_that_is_gone(processes):
+    cloud, _, second, status = watched(processes)
+    with opened(url_of(status)) as page:
+        plotted(page, "cloud", plotted(page, "cloud", 0) + 5)
+        assert page.text_content("#cloud h3").startswith(MARKUP)
+        assert page.is_hidden("#owner")
+        page.click("#sites tr:has-text('b &amp; co'):has-text('controlled')")
+        page.wait_for_selector("#sites tr.chosen:has-text('b &amp; co')")
+        second.send_signal(signal.SIGTERM)
+        page.wait_for_selector("#sites tr.trouble:has-text('b &amp; co'):has-text('away')")
+        page.wait_for_selector("#alarms li:has-text('has not reported for a long time')")
+        assert page.is_hidden("#stale")
+        cloud.send_signal(signal.SIGTERM)
+        page.wait_for_selector("#stale:has-text('No answer from the cloud')")
+        processes.cloud("--patience", 1)
+        page.wait_for_selector("#stale", state="hidden")
+        assert not page.query_selector("img")
+        assert page.problems == []
+    status.send_signal(signal.SIGTERM)
+    status.ends()
+
+
+@in_browser
+@pytest.mark.long
+def test_the_owners_page_moves_and_shows_when_its_site_has_stopped(processes):
+    _, first, *_ = watched(processes)
+    with opened(url_of(first), width=375) as page:
+        plotted(page, "owner", plotted(page, "owner", 0) + 5)
+        assert page.text_content("#owner .legend") == "—measured- -set point—applied"
+        assert page.locator("#ledger td:nth-child(3)").all_text_contents() == ["reference", "trajectory"]
+        assert page.evaluate("document.documentElement.scrollWidth") == 375
+        assert page.problems == []
+        first.send_signal(signal.SIGTERM)
+        page.wait_for_selector("#stale:has-text('does not answer')")
+        assert all("net::ERR_" in problem for problem in page.problems)  # the browser's own word on a closed port
+    first.ends()
+
+
+@in_browser
+@pytest.mark.long
+def test_a_runs_page_has_both_sides_of_the_chosen_site(processes):
+    run = processes.dplq("run", written(processes.folder, tanks("a", "b")), "--web", 0)
+    with opened(url_of(run)) as page:
+        for side in ("owner", "cloud"):
+            plotted(page, side, plotted(page, side, 0) + 5)
+        left, right = (page.locator(f"#{side}").bounding_box() for side in ("owner", "cloud"))
+        assert (left["y"], left["x"] + left["width"] <= right["x"]) == (right["y"], True)
+        page.select_option("#site", "b")
+        page.wait_for_selector("#ledger td:text-is('b')")
+        assert page.problems == []
+    run.send_signal(signal.SIGINT)
+    run.ends(130)
+
+
+@in_browser
+@pytest.mark.long
+def test_a_thousand_sites_show_as_a_tally_with_those_in_trouble_first():
+    def site(number):
+        figures = {"agents": 1, "lateness": 0.01, "missed": 0, "epsilon": 1, "delta": 1e-3, "left_out": ""}
+        alarm = MARKUP if number > 990 else None
+        return {"name": f"site-{number}", "connected": number != 500, "controlled": True, "alarm": alarm} | figures
+
+    async def fetch(*_):
+        trace = {"site": "site-0", "agent": "", "agents": [], "ticks": [], "panels": []}
+        return {
+            "cloud": {"tick": 7, "ticking": True, "period": 1, "sites": list(map(site, range(1000))), "trace": trace}
+        }
+
+    with serving(Address("127.0.0.1", 0), fetch) as url, opened(url) as page:
+        page.wait_for_selector("#summary:has-text('990 controlled, 9 alarm, 1 away')")
+        assert page.locator("#sites td:first-child").all_text_contents()[:2] == ["site-500", "site-991"]
+        assert page.locator("#sites tbody tr").count() == 50
+        page.fill("#filter", "site-777")
+        page.wait_for_selector("#sites tbody tr:only-child:has-text('site-777')")
+        page.wait_for_selector("#stale:has-text('No tick for')")
+        assert page.problems == []
+
+
+def test_each_page_has_what_was_recorded_and_a_stuck_browser_holds_up_no_tick(processes):
+    _, first, _, status = watched(processes)
+    owner, operator = url_of(first), url_of(status)
+    with socket.create_connection((urlsplit(owner).hostname, urlsplit(owner).port)) as stuck:
+        stuck.sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20)  # and never reads
+        wait_for(lambda: len(data(operator)["cloud"].get("trace", {}).get("ticks", ())) > 10)
+        processes.reaches("a", "cloud")
+        true, seen = data(owner)["owner"]["trace"], data(operator)["cloud"]["trace"]
+        processes.reaches("a", "cloud", 2)
+    x, y = (columns(processes.records / "a.csv", part)[:, 0] for part in "xy")
+    assert true["panels"][0]["series"] == [
+        {"name": "measured", "values": x[true["ticks"]].tolist()},
+        {"name": "set point", "values": [1.5] * len(true["ticks"])},
+    ]
+    received = set(seen["panels"][0]["series"][0]["values"]) - {None}
+    assert received
+    assert received <= set(y)
+
+
+@pytest.mark.parametrize(
+    ("bound", "own", "foreign"),
+    [
+        ("127.0.0.1", ["localhost:1", "[::1]:80"], ["evil.example", "192.0.2.1", "localhost.evil.example", ""]),
+        ("localhost", ["LOCALHOST", "127.0.0.1"], ["127.0.0.1.evil.example"]),
+    ],
+)
+def test_the_page_is_read_only_and_refuses_a_foreign_host(bound, own, foreign):
+    async def fetch(*_):
+        return {"value": float("nan")}
+
+    with serving(Address(bound, 0), fetch) as url:
+        assert [ask(url, Host=host) for host in own] == [(200, b'{"value": null}')] * len(own)
+        assert {ask(url, path, Host=host)[0] for host in foreign for path in ("/", "/data")} == {403}
+        assert (ask(url, method="POST")[0], ask(url, "/server.py")[0]) == (405, 404)
+        with (
+            pytest.raises(dplq.InputError, match="Choose another --web"),
+            serving(Address.parse(urlsplit(url).netloc, ""), fetch),
+        ):
+            pass
