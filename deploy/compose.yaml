@@ -1,7 +1,7 @@
 # The ten-area case in real time, over mutual TLS: docker compose up
 #
 # `setup` runs once, and writes each party's bundle into a volume that only that party mounts.
-# See the status with: docker compose run --rm status
+# Watch it at http://localhost:8750, or with: docker compose run --rm status
 
 x-dplq: &dplq
   image: dplq:local
@@ -64,6 +64,14 @@ services:
       interval: 10s
       timeout: 10s
       start_period: 60s
+
+  page:
+    <<: *dplq
+    command: [status, /bundle, --web, "0.0.0.0:${DPLQ_WEB_PORT:-8750}"]
+    volumes: ["operator-bundle:/bundle:ro"]
+    networks: [control, default]
+    ports: ["127.0.0.1:${DPLQ_WEB_PORT:-8750}:${DPLQ_WEB_PORT:-8750}"]
+    restart: unless-stopped
 
   status:
     <<: *dplq

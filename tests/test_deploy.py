@@ -4,12 +4,12 @@ import json
 import os
 import re
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
 from support.engine import base_image, compose_command, docker, inspect, run
-from support.processes import wait_for
+from support.processes import free_port, get, wait_for
 from support.scenarios import ROOT, tanks, written
 
 pytestmark = pytest.mark.deploy
@@ -48,6 +48,18 @@ def controlled(status, count):
     return wait_for(sites, f"{count} sites under control", seconds=240)
 
 
+def assert_page_shows(port, count):
+    def cloud():
+        with suppress(OSError):
+            return json.loads(get(f"http://localhost:{port}/data"))["cloud"]
+        return {}
+
+    wait_for(lambda: cloud().get("trace", {}).get("ticks"), "the page's plots")
+    assert len(cloud()["sites"]) == count
+    assert "live.js" in get(f"http://localhost:{port}/")
+    assert "plotly.js" in get(f"http://localhost:{port}/plotly.js")[:200]
+
+
 def references(sites):
     return {name: site["reference_digest"] for name, site in sites.items()}
 
@@ -55,6 +67,7 @@ def references(sites):
 def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterwards):
     command = (*compose_command(), "--project-name", NAME)
     settings = {"DPLQ_BASE_IMAGE": base, "DPLQ_PORT": "", "DPLQ_METRICS_PORT": "", "COMPOSE_HTTP_TIMEOUT": "300"}
+    settings["DPLQ_WEB_PORT"] = str(web := free_port())
     where = {"cwd": ROOT / "deploy", "env": os.environ | settings}
 
     def compose(*arguments, **options):
@@ -81,6 +94,9 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterw
     published = containers["cloud"]["NetworkSettings"]["Ports"].values()
     assert {binding["HostIp"] for bindings in published for binding in bindings} == {"127.0.0.1"}
     wait_for(lambda: re.search(r"Tick \d+: 10 of 10 sites connected", compose("logs", "cloud").stdout))
+    assert f"http://localhost:{web}/" in compose("logs", "page").stdout
+    assert container("page")["NetworkSettings"]["Ports"][f"{web}/tcp"][0]["HostIp"] == "127.0.0.1"
+    assert_page_shows(web, 10)
 
     # The cloud is killed, and its address is taken by the time that it is made again.
     docker("rm", "--force", containers["cloud"]["Id"])
@@ -113,7 +129,7 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterw
         elif labels.get("name") in signalled and event["Action"] == "die":
             took[labels["name"]] = (event["timeNano"] - signalled[labels["name"]]) / 1e9, labels["exitCode"]
     print("Seconds to stop, and exit status:", took)
-    assert len(took) == 11
+    assert len(took) == 12
     assert all(seconds < 5 and code == "0" for seconds, code in took.values())
 
     compose("up", "--detach")
@@ -180,7 +196,8 @@ def status_beside(container, image, folder):
 def test_a_generated_compose_file_runs(generated, image, afterwards):
     command = (*compose_command(), "--project-name", f"{NAME}generated")
     afterwards(*command, "down", "--volumes", cwd=generated)
-    run(*command, "up", "--detach", cwd=generated)
+    run(*command, "up", "--detach", cwd=generated, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
+    assert_page_shows(web, 2)
     cloud = run(*command, "ps", "-q", "cloud", cwd=generated).stdout.strip()
     assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
 
@@ -191,9 +208,11 @@ def test_a_generated_stack_runs_on_a_swarm(generated, image, afterwards):
         afterwards("docker", "swarm", "leave", "--force")
     label = ("--filter", f"label=com.docker.stack.namespace={NAME}")
     try:
-        docker("stack", "deploy", "--resolve-image", "never", "--compose-file", "compose.yaml", NAME, cwd=generated)
+        where = {"cwd": generated, "env": os.environ | {"DPLQ_WEB_PORT": str(free_port())}}
+        docker("stack", "deploy", "--resolve-image", "never", "--compose-file", "compose.yaml", NAME, **where)
         cloud = wait_for(lambda: docker("ps", "--quiet", "--filter", f"name={NAME}_cloud"), "the cloud's task", 120)
         assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
+        assert not docker("ps", "--quiet", "--filter", f"name={NAME}_page")
     finally:
         docker("stack", "rm", NAME)
         wait_for(lambda: not docker("ps", "--all", "--quiet", *label), "the tasks to go")

@@ -1,10 +1,9 @@
 import base64
 import json
 import os
+import re
 import shutil
-import socket
 import subprocess
-import urllib.request
 
 import kubernetes_validate
 import pytest
@@ -16,22 +15,12 @@ import dplq
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes
 from support.peers import channel
-from support.processes import wait_for
-from support.scenarios import tanks, written
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+from support.processes import columns, free_port, get, wait_for
+from support.scenarios import ROOT, tanks, written
 
 
 def scrape(port):
-    return (
-        urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        .open(f"http://127.0.0.1:{port}/metrics")
-        .read()
-        .decode()
-    )
+    return get(f"http://127.0.0.1:{port}/metrics")
 
 
 def samples(text):
@@ -78,10 +67,43 @@ def test_promtool_accepts_the_metrics(processes):
     processes.deploy(tanks("a"))
     ports = free_port(), free_port()
     processes.cloud("--metrics", f"127.0.0.1:{ports[0]}")
-    processes.agent("a", "--metrics", f"127.0.0.1:{ports[1]}").says("Joined")
+    processes.agent("a", "--metrics", f"127.0.0.1:{ports[1]}", "--true-values")
+    processes.reaches("a", "cloud")
     for port in ports:
         checked = subprocess.run(["promtool", "check", "metrics"], input=scrape(port), text=True, capture_output=True)
         assert checked.returncode == 0, checked.stderr
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
+def test_promtool_accepts_the_alert_rules():
+    checked = subprocess.run(["promtool", "check", "rules", ROOT / "deploy" / "alerts.yaml"], capture_output=True)
+    assert checked.returncode == 0, checked.stderr
+
+
+def test_a_stuck_plant_shows_in_status_health_logs_and_metrics_and_its_owner_gets_true_values(processes, cli):
+    (processes.folder / "stuck.py").write_text(
+        "class Stuck:\n    def measure(self): return [21.5, 0]\n    apply = close = lambda *_: None\n"
+    )
+    content = tanks("a", "b", A=[[0.9, 0.1], [0, 0.8]])
+    content["agents"][0]["private"]["plant"] = {"python": "stuck.py:Stuck"}
+    processes.deploy(content)
+    ports = free_port(), free_port()
+    cloud = processes.cloud("--metrics", f"127.0.0.1:{ports[0]}")
+    agent = processes.agent("a", "--metrics", f"127.0.0.1:{ports[1]}", "--true-values")
+    processes.agent("b")
+    cloud.says("ALARM, site a: ")
+    agent.says("ALARM, sensor: output 1 of a .* a stuck sensor")
+    operator = ("deployed/operator", "--cloud", f"127.0.0.1:{processes.port}")
+    assert [bool(site["alarm"]) for site in json.loads(cli("status", *operator, "--json"))["sites"]] == [True, False]
+    assert "ALARM" in cli("status", *operator)
+    assert (cli("health", *operator, "--plants"), cli("health", *operator)) == ("not serving\n", "serving\n")
+    of_cloud, of_agent = map(scrape, ports)
+    assert 'dplq_site_alarm{site="a"} 1.0\ndplq_site_alarm{site="b"} 0.0' in of_cloud
+    assert 'dplq_agent_alarm{kind="sensor",site="a"} 1.0' in of_agent
+    assert 'dplq_agent_set_point{agent="a",output="1"} 1.5' in of_agent
+    assert 21.5 in columns(processes.records / "a.csv", "measured")[:, 0]
+    named = set(re.findall(r"dplq_\w+", (ROOT / "deploy" / "alerts.yaml").read_text()))
+    assert named <= {*samples(of_cloud), *samples(of_agent)}
 
 
 def test_a_bundle_stands_alone_and_holds_nothing_of_another_party(cli, tmp_path):

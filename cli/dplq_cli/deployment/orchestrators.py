@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import logging
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,12 @@ from dplq_cli.deployment.bundles import SERVICE, Deployment
 log = logging.getLogger(__name__)
 
 _BUNDLE, _STATE, _METRICS_PORT, _USER = "/run/secrets", "/state", 9464, 10001
+_WEB_PORT = "${DPLQ_WEB_PORT:-8750}"
 _SWARM_SECRET_BYTES, _KUBERNETES_SECRET_BYTES = 500_000, 2**20
 _ANNOTATED_BYTES = 190_000  # kubectl copies a Secret, in base64, into an annotation of at most 256 KiB
 _COMPOSE_HEADER = """\
 # Written by `dplq deploy`, and written again on each run of it.
-#   One host:  docker compose up
+#   One host:  docker compose up, and see http://localhost:8750
 #   A Swarm:   docker stack deploy --compose-file compose.yaml NAME
 # Compose mounts secrets as they are on disk, so the containers run as the user who owns the bundles.
 """
@@ -27,41 +29,49 @@ _COMPOSE_HEADER = """\
 
 def write_compose(deployment: Deployment, image: str) -> Path:
     services, secrets = {}, {}
-    for bundle in (deployment.cloud, *deployment.sites):
-        name, files, owner = _name(bundle), _files(bundle), bundle.folder.stat()
+    for bundle in (deployment.cloud, deployment.operator, *deployment.sites):
+        name, files = _name(bundle), _files(bundle)
+        user, group = _owner(bundle)
         # A Swarm can't change a secret, so a changed bundle gets new names. Its key salts the digest.
         digest = hashlib.sha256(b"".join(files.values())).hexdigest()[:10]
         mounts = []
         for number, (file, data) in enumerate(files.items()):
             source, path = (f"{name[:20]}-{digest}-{number}", bundle.folder.relative_to(deployment.folder) / file)
-            secrets[source] = {"file": f"./{path}".replace("$", "$$")}
-            mounts.append({"source": source, "target": file, "uid": str(owner.st_uid), "mode": 0o400})
+            secrets[source] = {"file": f"./{path.as_posix()}".replace("$", "$$")}
+            mounts.append({"source": source, "target": file, "uid": str(user), "mode": 0o400})
             if len(data) > _SWARM_SECRET_BYTES:
                 log.warning("%s is too large for a Swarm secret (500 kB). Compose is not affected.", path)
-        services[name] = {
-            "image": image,
-            "command": _arguments(bundle),
-            "user": f"{owner.st_uid}:{owner.st_gid}",
-            "cap_drop": ["ALL"],
-            "secrets": mounts,
-            "healthcheck": {
-                "test": ["CMD", *_probe(bundle)],
-                "interval": "5s",
-                "timeout": "10s",
-                "start_period": "60s",
-            },
-            "restart": "unless-stopped",
-            "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
-            **(
-                {"volumes": [f"{name}-state:{_STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
-                if bundle.manifest.site
-                else {}
-            ),
-        }
+        common = {"image": image, "user": f"{user}:{group}", "cap_drop": ["ALL"], "restart": "unless-stopped"}
+        services[name] = common | _service(bundle) | {"secrets": mounts}
     volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}
     document = {"version": "3.8", "services": services, "secrets": secrets, "volumes": volumes}
     write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
     return path
+
+
+def _service(bundle: Bundle) -> dict[str, Any]:
+    if bundle.manifest.role == "operator":
+        return {
+            "command": ["status", _BUNDLE, "--cloud", SERVICE, "--web", f"0.0.0.0:{_WEB_PORT}"],
+            "ports": [f"127.0.0.1:{_WEB_PORT}:{_WEB_PORT}"],
+            # A Swarm would publish that port on every interface, so there the page runs only where it is asked for.
+            "deploy": {"placement": {"constraints": ["node.labels.dplq-page == true"]}},
+        }
+    timing = {"interval": "5s", "timeout": "10s", "start_period": "60s"}
+    service = {
+        "command": _arguments(bundle),
+        "healthcheck": {"test": ["CMD", *_probe(bundle)], **timing},
+        "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
+    }
+    if bundle.manifest.site:
+        service |= {"volumes": [f"{_name(bundle)}-state:{_STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
+    return service
+
+
+def _owner(bundle: Bundle) -> tuple[int, int]:
+    """Files on Windows have no such owner, and any user of a container can read them."""
+    status = bundle.folder.stat()
+    return (status.st_uid, status.st_gid) if hasattr(os, "getuid") else (_USER, _USER)
 
 
 def write_kubernetes(deployment: Deployment, image: str) -> Path:
@@ -154,7 +164,7 @@ def _name(bundle: Bundle) -> str:
     """A DNS label. A site's name that is not one gets a digest, which keeps it distinct."""
     site = bundle.manifest.site
     if not site:
-        return SERVICE
+        return "page" if bundle.manifest.role == "operator" else SERVICE
     if re.fullmatch("[a-z0-9-]{0,29}[a-z0-9]", site):
         return f"site-{site}"
     return (

@@ -30,7 +30,7 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
         (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites)}): dplq agent {sites[0]}"),
-        (str(deployment.folder / "operator"), f"for the operator: dplq status {deployment.folder / 'operator'}"),
+        (str(deployment.operator.folder), f"for the operator: dplq status {deployment.operator.folder}"),
         (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
         *((str(path), "runs them all in containers") for path in written),
     ]
