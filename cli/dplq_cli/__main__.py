@@ -2,12 +2,13 @@
 
 import sys
 
-from dplq_cli.process import guarded, prepare
+from dplq_cli.process import guarded, has_services, prepare
 
 
 def main() -> None:
     service = sys.argv[1:2] in (["cloud"], ["agent"])
-    prepare(ticking=service or sys.argv[1:2] == ["run"])
+    ticking = service or sys.argv[1:2] == ["run"]
+    prepare(ticking=ticking and has_services())
     with guarded(signal_is_success=service):
         from dplq_cli.app import app
 

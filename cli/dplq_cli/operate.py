@@ -46,6 +46,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run the cloud and every site as separate processes on this host."""
+    options.require_services("run")
     from dplq_cli import summaries, terminal
     from dplq_cli.local.launcher import Experiment, launch
 
@@ -70,7 +71,7 @@ def run(
             stack.enter_context((page := BothSides()).serving(web_address(web)))
         reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
         result = launch(scenario, experiment, reach, page)
-    terminal.present(result, summaries.of_run(scenario, result), as_json)
+    terminal.present(result, summaries.of_run(scenario, source, result), as_json)
 
 
 def deploy(
@@ -111,6 +112,7 @@ def cloud(
     as_json: Json = False,
 ) -> None:
     """Serve the sites: filter their reports, and return each its own inputs."""
+    options.require_services("cloud")
     options.service_logs(log_format)
     from dplq.errors import InputError
     from dplq.files.bundle import Bundle
@@ -147,6 +149,7 @@ def agent(
     as_json: Json = False,
 ) -> None:
     """Run one site: release its noisy outputs, and apply the inputs that come back."""
+    options.require_services("agent")
     options.service_logs(log_format)
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address, cloud_address
@@ -222,6 +225,7 @@ def health(
 
 def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -> None:
     """Show what a site has released, and at which ε and δ."""
+    options.require_services("ledger")
     from dplq.files.bundle import Bundle
     from dplq_agent.store import default_folder, read_state
     from dplq_cli import summaries, terminal
@@ -240,6 +244,7 @@ def set_reference(
     state: State = None,
 ) -> None:
     """Change a set point, with no restart and no release. Run it on the site's host. Needs local feedback."""
+    options.require_services("set-reference")
     from dplq.files.bundle import Bundle
     from dplq_agent.requests import leave_request, wait_until_taken
     from dplq_agent.steering import checked_reference

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from dplq_cli.process import set_up_logs
+from dplq_cli.process import has_services, set_up_logs
 
 if TYPE_CHECKING:
     from dplq import Scenario
@@ -49,17 +49,29 @@ Logs = Annotated[LogFormat, Option(envvar="DPLQ_LOG_FORMAT", help="Plain lines, 
 def load(source: str, *, cautious: bool = True) -> "Scenario":
     from dplq.files.scenario_reader import read_scenario
 
-    return noted(read_scenario(source, cautious=cautious))
+    return noted(read_scenario(source, cautious=cautious), as_in_paper=source == "ten-area")
 
 
-def noted(scenario: "Scenario") -> "Scenario":
+def noted(scenario: "Scenario", *, as_in_paper: bool = False) -> "Scenario":
     weak = [
         f"{agent.name}'s {kind}" for agent in scenario.agents for kind, budget in agent.budgets.items() if budget.weak
     ]
-    if weak:
+    if weak and as_in_paper:
+        log.warning("Note: this example has the paper's δ of 0.2 for references, which protects little.")
+    elif weak:
         more = f" and {len(weak) - 3} more" if len(weak) > 3 else ""
         log.warning("Note: an ε above 10 or a δ above 0.1 protects little (%s%s).", ", ".join(weak[:3]), more)
     return scenario
+
+
+def require_services(command: str) -> None:
+    from dplq.errors import InputError
+
+    if not has_services():
+        raise InputError(
+            f"`dplq {command}` needs Linux or macOS. On Windows, use WSL or the Compose file of `dplq deploy`; "
+            "`dplq simulate` runs the same loop in one process."
+        )
 
 
 def recorded_names(names: list[str] | None, out: Path | None) -> list[str]:

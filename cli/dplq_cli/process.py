@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import importlib.util
 import io
 import json
 import logging
@@ -34,6 +35,11 @@ def prepare(*, ticking: bool) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for a terminal that has no ε
     set_up_logs("%(message)s", logging.WARNING)
+
+
+def has_services() -> bool:
+    """They need file locks and signals that Windows lacks."""
+    return importlib.util.find_spec("fcntl") is not None
 
 
 def set_up_logs(layout: str | None, level: int) -> None:

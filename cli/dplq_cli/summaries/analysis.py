@@ -24,7 +24,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
 
     yield from sources_table(scenario)
     yield privacy_table(scenario)
-    yield _comparison(analysis)
+    yield comparison(analysis)
     exact = [
         ("prior MSE", analysis.mse_prior, theorem(1, "mse_prior_bounds")),
         ("posterior MSE", analysis.mse_posterior, theorem(1, "mse_posterior_bounds")),
@@ -108,7 +108,7 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + more or "–"
 
 
-def _comparison(analysis: "Analysis") -> Table:
+def comparison(analysis: "Analysis") -> Table:
     cost, kinds = analysis.cost, {agent.feedback for agent in analysis.agents}
     pooled = "" if analysis.cost_unpooled is None else ", pooled"
     above = {"no privacy": 0.0, f"this scenario ({' and '.join(sorted(kinds))} feedback{pooled})": cost.of_privacy}

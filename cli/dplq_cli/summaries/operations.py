@@ -1,18 +1,23 @@
 """The results of the commands that run, deploy and watch."""
 
+import shlex
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dplq_cli.summaries.analysis import privacy_table, sources_table
+from dplq.study.analysis import analyze
+from dplq.study.costs import left_out
+from dplq_cli.summaries.analysis import comparison, privacy_table, sources_table
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
+from dplq_cli.summaries.findings import findings
 
 if TYPE_CHECKING:
     from dplq import Scenario
     from dplq_cli.deployment.bundles import Deployment
 
 
-def of_run(scenario: "Scenario", result: dict[str, Any]) -> Iterator[Block]:
+def of_run(scenario: "Scenario", source: str, result: dict[str, Any]) -> Iterator[Block]:
     yield privacy_table(scenario)
     rows = [
         ("average cost", figure(result["cost"])),
@@ -22,6 +27,13 @@ def of_run(scenario: "Scenario", result: dict[str, Any]) -> Iterator[Block]:
         ("noise", "OpenDP" if result["private"] else "seeded: NOT private"),
     ]
     yield Table(f"{result['ticks']:,} ticks; agents: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
+    analysis = analyze(scenario)
+    yield replace(comparison(analysis), title="The long-run cost, worked out exactly")
+    yield "One run's average differs from that by chance, and by its start."
+    yield from left_out(scenario)
+    yield findings(analysis)
+    name = shlex.quote(source)
+    yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}` for plots."
 
 
 def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:

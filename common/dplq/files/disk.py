@@ -37,7 +37,7 @@ def accessing(path: Path, verb: str) -> Iterator[None]:
         yield
     except OSError as error:
         message = f"Can't {verb} {path}: {error.strerror or error}."
-        if isinstance(error, PermissionError):
+        if isinstance(error, PermissionError) and hasattr(os, "getuid"):
             nearest = next(part for part in (path, *path.parents) if os.path.exists(part))  # noqa: PTH110
             status = nearest.stat()
             message += (
@@ -101,7 +101,7 @@ def write_atomically(
         handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
         try:
             with os.fdopen(handle, "wb") as file:
-                os.fchmod(handle, 0o600 if private else 0o644)
+                Path(temporary).chmod(0o600 if private else 0o644)
                 if owner is not None:
                     os.fchown(handle, owner, -1)
                 file.write(data)
@@ -112,7 +112,7 @@ def write_atomically(
         except BaseException:
             Path(temporary).unlink(missing_ok=True)
             raise
-        if durable:
+        if durable and hasattr(os, "O_DIRECTORY"):  # Windows can't open a folder
             folder = os.open(path.parent, os.O_RDONLY)
             try:
                 _flush(folder)

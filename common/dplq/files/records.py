@@ -156,7 +156,7 @@ class _Log:
     def append(self, cells: list[str]) -> None:
         row = (",".join(cells) + "\n").encode()
         try:
-            handle = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+            handle = os.open(self.path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
             try:
                 while row:
                     row = row[os.write(handle, row) :]

@@ -1,0 +1,46 @@
+"""A scenario in three sentences: what privacy costs, what the cloud is worth, and what is hidden."""
+
+from typing import TYPE_CHECKING
+
+from dplq_cli.summaries.blocks import figure
+
+if TYPE_CHECKING:
+    from dplq import Analysis
+
+
+def findings(analysis: "Analysis") -> str:
+    return " ".join((_cost(analysis), _worth(analysis), _hidden(analysis)))
+
+
+def _cost(analysis: "Analysis") -> str:
+    cost = analysis.cost
+    if cost.of_privacy <= 1e-9 * cost.non_private:
+        return f"Privacy adds nothing to the cost of {figure(cost.non_private, 4)} a tick."
+    share = f"{100 * cost.of_privacy / cost.non_private:,.3g}% " if 0 < cost.of_privacy < 9 * cost.non_private else ""
+    return (
+        f"Privacy costs {figure(cost.of_privacy, 4)} a tick, {share}on top of {figure(cost.non_private, 4)} without it."
+    )
+
+
+def _worth(analysis: "Analysis") -> str:
+    cost, local = analysis.cost, analysis.cost_by_feedback.get("local")
+    worth = cost.without_cloud - cost.non_private
+    if worth <= 1e-9 * cost.non_private:
+        return "The cost hardly couples the sites, so they would do as well with no cloud."
+    if cost.of_privacy <= worth:
+        kept = 1 - cost.of_privacy / worth
+        return f"With no cloud the sites would lose {figure(worth, 4)}, so {kept:.0%} of its worth is kept."
+    mend = f", and with `feedback: local` {figure(local, 4)}" if local is not None and local < worth else ""
+    return f"The cloud does more harm than good: without it the sites would lose only {figure(worth, 4)}{mend}."
+
+
+def _hidden(analysis: "Analysis") -> str:
+    agents = analysis.agents
+    guess = f"right at best {max(agent.best_accuracy for agent in agents):.0%} of the time"
+    if all(size == 0 for agent in agents for size in agent.hidden.push):
+        return "No push to a state is hidden, however small, since each stays in an integrator or an unstable mode."
+    if any(size == 0 for agent in agents for size in agent.hidden.push):
+        return f"Some pushes are not hidden at any size; about those that are, an observer is {guess}."
+    lasting = all(agent.hidden.step and 0 not in agent.hidden.step for agent in agents)
+    events = "Brief events and lasting loads" if lasting else "Brief events, but no lasting load,"
+    return f"{events} are hidden up to the sizes that `dplq analyze` gives: an observer is {guess}."
