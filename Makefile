@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
-	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1)
+	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1) && cp proto/dplq/wire/control.proto $(1)/dplq/wire/
 
 .PHONY: run test test-long test-install test-deploy lint proto bench picture pins
 
 run: .venv/.run
-	$(BIN)/dplq run
+	@echo "Starting ten power areas and a cloud: eleven processes, with OpenDP noise and mutual TLS."
+	@$(BIN)/dplq run
+	@echo "For the dplq command in this shell: source $(BIN)/activate"
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2
@@ -49,14 +52,16 @@ picture: .venv/.dev
 	draw two-area run-area-1 two-area --records $$work/records
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --editable .
+	@echo "Installing dplq into .venv, which takes a minute or two."
+	@$(INSTALL) --editable .
 	@touch $@
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --editable '.[$*]'
+	@echo "Installing dplq and its tools into .venv, which takes a few minutes."
+	@$(INSTALL) --editable '.[$*]'
 	@touch $@
 
 # Pins the newest versions that the project allows, for the image.

@@ -8,6 +8,7 @@ import dplq
 from dplq.files.records import AgentRecords
 from dplq.study.plots.style import SMOOTHING_TICKS
 from dplq_cli import page
+from dplq_cli.summaries import findings
 from support.scenarios import REFERENCE, tanks, written
 
 
@@ -82,3 +83,23 @@ def test_a_real_plants_record_is_drawn_with_its_gaps_and_fallback(cli, tmp_path)
         )
     cli("report", "rtu", "--records", "records")
     assert "20 ticks, 4 of them on the fallback law" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("ten-area", r"177,231 a tick, 2\.\d+% on top .* more harm than good: .* only 1,628, .* 718\.9\. No push"),
+        ("homes", r"0\.08972 a tick, 7\.67% on top of 1\.17 .* lose 1\.011, so 91% .* Brief events, .* at best 55%"),
+        ("hidden-load", r"Brief events and lasting loads are hidden"),
+    ],
+)
+def test_the_findings_are_three_sentences(name, expected):
+    text = findings(dplq.analyze(dplq.load(name)))
+    assert re.search(expected, text), text
+    assert len(re.findall(r"\.( |$)", text)) == 3
+
+
+def test_the_report_opens_with_them(cli, tmp_path):
+    cli("report", "starter", "--ticks", 3, "--runs", 2)
+    first = (tmp_path / "report.html").read_text().partition("<p>")[2]
+    assert first.startswith("Privacy costs")

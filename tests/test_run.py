@@ -1,7 +1,11 @@
 """`dplq run`, with real processes."""
 
+import hashlib
+import importlib.resources
 import json
+import re
 import signal
+import struct
 
 import numpy as np
 import psutil
@@ -11,7 +15,7 @@ import dplq
 from support.dense import Dense
 from support.dense_local import DenseLocal
 from support.processes import columns, rows, wait_for
-from support.scenarios import REFERENCE, document, local, tanks, written
+from support.scenarios import PRIVACY, REFERENCE, ROOT, document, local, tanks, written
 
 
 def everyone(folder, scenario, part):
@@ -177,10 +181,36 @@ def test_earlier_records_are_never_overwritten(cli):
     ("code", "absent"),
     [
         ("from dplq_cli.app import app; app(['--help'], standalone_mode=False)", {"scipy", "numpy", "grpc"}),
-        ("import dplq_agent.service, dplq.files.scenario_reader", {"matplotlib", "scipy", "dplq_cloud"}),
+        ("import dplq_agent.service, dplq.files.scenario_reader", {"matplotlib", "scipy", "dplq_cloud", "aiohttp"}),
         ("import dplq_cloud.service", {"matplotlib", "opendp", "dplq_agent"}),
     ],
 )
 def test_a_process_imports_only_what_it_uses(processes, code, absent):
     loaded = processes.python("-c", f"{code}; import sys; print(*sys.modules)").ends().output.split()
     assert not absent & set(loaded)
+
+
+def test_a_run_ends_with_what_to_compare_its_cost_to_and_what_to_try_next(processes):
+    output = processes.dplq("run", "starter", "--ticks", 5).ends().output
+    assert re.search(r"(?s)average cost .*no privacy +0\.11.*no cloud +0\.1.*Next: `dplq run starter --web", output)
+
+
+def test_help_gives_flags_no_type(cli):
+    for command in ((), ("run",), ("agent",), ("analyze",)):
+        assert "bool" not in cli(*command, "--help").lower()
+
+
+def test_the_package_holds_the_proto_and_the_manuals_digest_is_right():
+    shipped = importlib.resources.files("dplq.wire") / "control.proto"
+    assert shipped.read_bytes() == (ROOT / "proto" / "dplq" / "wire" / "control.proto").read_bytes()
+    page, model = (ROOT / "docs" / "protocol.md").read_text(), dplq.Model([[1, 0.5], [0, 1]], [0, 1], C=[1, 0], W=0.25)
+    values = [float(word) for word in re.search(r"(?m)^values +(.*)", page)[1].split()]
+    digest = hashlib.sha256(struct.pack(f"<{len(values)}d", *values)).digest()
+    for word, options in (
+        ("cloud", {}),
+        ("local", {"feedback": "local"}),
+        ("pooled", {"feedback": "local", "pooled": True}),
+    ):
+        expected = digest if word == "cloud" else hashlib.sha256(digest + word.encode()).digest()
+        assert dplq.Agent("a", model, PRIVACY, count=2, site="s", **options).digest() == expected
+        assert re.search(rf"{word} +{expected.hex()}", page)

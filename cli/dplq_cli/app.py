@@ -6,24 +6,18 @@ import typer
 
 from dplq_cli import operate, study
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Plain help, since the boxed kind gives every flag the type <bool>.
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-for command in (study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit):
-    app.command(rich_help_panel="Study a scenario")(command)
-for action in (
-    operate.run,
-    operate.deploy,
-    operate.cloud,
-    operate.agent,
-    operate.status,
-    operate.health,
-    operate.ledger,
+for command in (
+    *(study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
+    *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.status, operate.health, operate.ledger),
 ):
-    app.command(rich_help_panel="Run it over the network")(action)
+    app.command(short_help=str(command.__doc__).partition(". ")[0].rstrip(".") + ".")(command)
 # A negative value would otherwise be taken for a flag.
-app.command(rich_help_panel="Run it over the network", context_settings={"ignore_unknown_options": True})(
-    operate.set_reference
-)
+app.command(
+    short_help="Change a set point, with no restart and no release.", context_settings={"ignore_unknown_options": True}
+)(operate.set_reference)
 
 
 def _show_version(wanted: bool) -> None:

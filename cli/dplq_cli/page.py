@@ -60,6 +60,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     runs = runs or min(100, max(2, min(_SIMULATED_STATES // scenario.n, _SIMULATED_TICKS // ticks)))
     chosen = names or [next(recorded.agents[0].names)]
     analysis = dplq.analyze(scenario)
+    yield summaries.findings(analysis)
     yield from summaries.of_analysis(scenario, analysis)
     yield Picture("tradeoff", tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
     simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
@@ -110,7 +111,9 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         names = list(itertools.islice(present, _MOST_AGENTS))
     if not names:
         raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
-    yield from summaries.of_analysis(scenario, dplq.analyze(scenario))
+    analysis = dplq.analyze(scenario)
+    yield summaries.findings(analysis)
+    yield from summaries.of_analysis(scenario, analysis)
     if len(names) < (count := sum(agent.count for agent in public)):
         yield f"Shown: {len(names)} of {count:,} agents. Choose others with --agent."
     kept = Recorded(scenario, names)
