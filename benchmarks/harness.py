@@ -6,6 +6,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,16 +40,17 @@ def timed(work):
     return time.perf_counter() - start
 
 
-def fleet(folder, agents, sites=10):
-    """The ten-area case with this many areas: two classes, shared out among the sites."""
+def fleet(folder, agents, sites=10, *, keys="", period=0.1):
+    """The ten-area case with this many areas: two classes, shared out among the sites. Entries get `keys` too."""
     head, rest = (EXAMPLES / "ten-area.yaml").read_text().split("\nagents:\n")
     budgets = "trajectory: {epsilon: 1, delta: 0.001, adjacency: 1}, reference: {epsilon: 1, delta: 0.01, adjacency: 1}"
     entries = "".join(
         f"  - {{name: a{site}, site: s{site}, count: {agents // sites}, model: area{1 + 2 * site // sites}, "
-        f"privacy: {{{budgets}}}}}\n"
+        f"{keys}privacy: {{{budgets}}}}}\n"
         for site in range(sites)
     )
-    path = Path(folder) / f"fleet-{agents}.yaml"
+    path = Path(tempfile.mkdtemp(dir=folder)) / "fleet.yaml"
+    head = head.replace("period: 0.1 ", f"period: {period} ")
     path.write_text(f"{head}\nagents:\n{entries}{rest[rest.index('cost:') :]}")
     return path
 
@@ -58,6 +60,21 @@ def dplq_json(*arguments):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout)
+
+
+def measured_cloud(scenario, ticks, *, clock="lockstep", security="plain", seeded=True):
+    """Runs a cloud and its sites. Also gives a site's CPU time per tick, and the sites' peak memory together."""
+    with tempfile.TemporaryDirectory() as folder, children() as start:
+        subprocess.run([*DPLQ, "deploy", scenario, "--out", folder], check=True, capture_output=True)
+        program, pipes = (
+            (sys.executable, HERE / "measured.py"),
+            {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL},
+        )
+        cloud = start(*program, "cloud", Path(folder) / "cloud", security, ticks, clock, **pipes)
+        flags = (security, int(cloud.stdout.readline()), "seeded" if seeded else "private")
+        agents = [start(*program, "site", bundle, *flags, **pipes) for bundle in (Path(folder) / "agents").iterdir()]
+        result, sites = json.loads(cloud.stdout.readline()), [json.loads(agent.stdout.readline()) for agent in agents]
+        return result | {"site_cpu": sites[0]["cpu"], "site_memory": sum(site["memory"] for site in sites)}
 
 
 @contextlib.contextmanager

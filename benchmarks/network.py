@@ -8,28 +8,32 @@ import tempfile
 import time
 from pathlib import Path
 
+from dplq.files.scenario_reader import EXAMPLES
 from dplq.wire import control_pb2 as wire
-from harness import DPLQ, HERE, Row, children, dplq_json, fleet, medians, timed
+from harness import DPLQ, HERE, Row, children, dplq_json, fleet, measured_cloud, medians, timed
 
 QUIET = subprocess.DEVNULL
 
 
 def tick_rate():
     def run(*flags):
-        return dplq_json("run", "--ticks", 2000, *flags)["ticks_per_second"]
+        return lambda: dplq_json("run", *flags, "--ticks", 2000)["ticks_per_second"]
 
-    echo, seeded, private = medians(
-        5, lambda: _echo(1, 2000)["ticks_per_second"], lambda: run("--seed", 1, "--insecure"), run
-    )
-    for work, rate, target in (("seeded, plaintext", seeded, 0.8), ("OpenDP and TLS", private, 0.55)):
+    with tempfile.TemporaryDirectory() as folder:
+        local, plain = Path(folder) / "local.yaml", ("--seed", 1, "--insecure")
+        local.write_text((EXAMPLES / "ten-area.yaml").read_text().replace("count: 5", "count: 5\n    feedback: local"))
+        runs = run(*plain), run(local, *plain), run(), run(local)
+        echo, *rates = medians(5, lambda: _echo(1, 2000)["ticks_per_second"], *runs)
+    for work, (rate, of_local), target in (("seeded, plaintext", rates[:2], 0.8), ("OpenDP and TLS", rates[2:], 0.65)):
         result = f"{rate:.0f} a second; echo {echo:.0f}; {rate / echo:.2f}×"
         yield Row(f"Ticks, ten agent processes, {work}", result, f"≥ {target}×", rate / echo >= target)
+        yield Row("… with local feedback", f"{of_local:.0f}; {of_local / rate:.2f}×", "≥ 0.9×", of_local / rate >= 0.9)
 
 
 def cloud_cpu():
     with tempfile.TemporaryDirectory() as folder:
         scenario = fleet(folder, 100_000)
-        echo, cloud = medians(3, lambda: _echo(10_000, 200)["cpu"], lambda: _cloud(scenario, 200)["cpu"])
+        echo, cloud = medians(3, lambda: _echo(10_000, 200)["cpu"], lambda: measured_cloud(scenario, 200)["cpu"])
     result = f"{1000 * cloud:.1f} ms; echo {1000 * echo:.1f} ms; {cloud / echo:.2f}×"
     yield Row("The cloud's CPU per tick, 100,000 agents, seeded", result, "≤ 3×", cloud / echo <= 3)
 
@@ -39,7 +43,7 @@ def scaling():
     with tempfile.TemporaryDirectory() as folder:
 
         def cpu(agents):
-            runs[agents] = _cloud(fleet(folder, agents), 300 if agents < 10**6 else 60)
+            runs[agents] = measured_cloud(fleet(folder, agents), 300 if agents < 10**6 else 60)
             return runs[agents]["cpu"]
 
         times = dict(zip(sizes, medians(3, *(lambda agents=agents: cpu(agents) for agents in sizes)), strict=True))
@@ -53,7 +57,7 @@ def realtime():
     with tempfile.TemporaryDirectory() as folder:
         cases = [("ten-area", "ten agents, OpenDP", False), (fleet(folder, 10_000), "10,000 agents, seeded", True)]
         for scenario, name, seeded in cases:
-            run = _cloud(scenario, 600, clock="realtime", security="tls", seeded=seeded)
+            run = measured_cloud(scenario, 600, clock="realtime", security="tls", seeded=seeded)
             latency = "median {:.1f}, 99% {:.1f}, worst {:.1f} ms".format(*(1000 * value for value in run["latency"]))
             yield Row(f"Latency at 10 Hz, {name}, TLS", f"{latency}; {run['missed']} of 6,000 reports missed")
 
@@ -89,15 +93,3 @@ def _echo(agents_per_site, ticks):
         for _ in range(10):
             start(sys.executable, HERE / "echo.py", "client", port, report.ByteSize(), stderr=QUIET)
         return json.loads(server.stdout.readline())
-
-
-def _cloud(scenario, ticks, *, clock="lockstep", security="plain", seeded=True):
-    with tempfile.TemporaryDirectory() as folder, children() as start:
-        subprocess.run([*DPLQ, "deploy", scenario, "--out", folder], check=True, capture_output=True)
-        command = (sys.executable, HERE / "measured_cloud.py", Path(folder) / "cloud", ticks, clock, security)
-        cloud = start(*command, stdout=subprocess.PIPE, stderr=QUIET)
-        flags = ["--cloud", f"127.0.0.1:{int(cloud.stdout.readline())}"]
-        flags += ["--seed", 1] * seeded + ["--insecure"] * (security == "plain")
-        for bundle in (Path(folder) / "agents").iterdir():
-            start(*DPLQ, "agent", bundle, "--state", bundle / "state", *flags, stderr=QUIET)
-        return json.loads(cloud.stdout.readline())

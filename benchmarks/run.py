@@ -13,6 +13,7 @@ import dplq_cli
 import dplq_cloud
 import network
 import numerics
+import pooling
 import soak
 
 BENCHMARKS = {
@@ -20,6 +21,7 @@ BENCHMARKS = {
     for benchmark in (
         *(network.tick_rate, network.cloud_cpu, network.start_up, network.scaling, network.realtime),
         *(numerics.design, numerics.analysis, numerics.monte_carlo, numerics.noise, numerics.reading),
+        *(pooling.pooled_realtime, pooling.pooled_cloud, pooling.pooled_site, pooling.largest_fleets),
         soak.soak,
     )
 }
