@@ -11,7 +11,7 @@ import dplq
 from dplq.files.scenario_reader import examples
 from dplq.files.scenario_writer import scenario_files
 from dplq.problem.sites import sites
-from support.scenarios import REFERENCE, document, tanks, written
+from support.scenarios import REFERENCE, ROOT, document, tanks, written
 
 TEXT = """\
 version: 1
@@ -113,6 +113,29 @@ def test_yaml_is_read_as_people_mean_it(tmp_path):
     assert [agent.name for agent in scenario.agents] == ["größe", "no", "010"]
     assert (scenario.agents[2].site, scenario.agents[2].privacy.reference.epsilon) == ("1.0", 2)
     assert scenario.agents[0].model.W[0, 0] == 0.001
+
+
+def test_syntax_that_only_yaml_1_2_has_is_read(tmp_path):
+    assert dplq.load(written(tmp_path, TEXT.replace("&first", "&größe.1"))).agents[0].name == "größe"
+
+
+def test_long_lists_are_read_without_the_slow_parser(tmp_path, monkeypatch):
+    monkeypatch.setattr(YAML, "parse", None)
+    values = np.random.default_rng(0).normal(size=20_000).tolist()
+    text = TEXT.replace("W: 1e-3", "W: 1e-3\n    E: [1, 0]").replace(
+        "cost:", f"    private: {{disturbance: {{values: {values}, sample_period: 1, offset: 0}}}}\ncost:"
+    )
+    assert dplq.load(written(tmp_path, text)).agents[0].disturbance.values.tolist() == values
+
+
+def test_a_character_that_cannot_be_seen_is_named_with_its_line(tmp_path):
+    with pytest.raises(dplq.InputError, match=r"Line 1 has a no-break space \(U\+00A0\)"):
+        dplq.load(ROOT / "tests" / "cases" / "no-break-space.yaml")
+    with pytest.raises(dplq.InputError, match=r"Line 7 has a zero width space"):
+        dplq.load(edited(tmp_path, "W: 1e-3", "W: 1e-3\u200b"))
+    with pytest.raises(dplq.InputError, match=r":7: .*#x0007"):
+        dplq.load(edited(tmp_path, "W: 1e-3", "W: 1e-3\a"))
+    assert dplq.load(edited(tmp_path, "W: 1e-3", "W: 1e-3  # in k\u00a0W")).count == 1
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -1,16 +1,18 @@
 """YAML 1.2 as plain values that remember their lines.
 
 The values are built from the parser's events, so that depth and alias expansion are bounded before any
-memory is taken, and no tag ever constructs an object.
+memory is taken, and no tag ever constructs an object. LibYAML parses fifty times faster than ruamel.yaml, but knows
+only the syntax of YAML 1.1, so ruamel.yaml has the last word on whatever it rejects.
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from ruamel.yaml import YAML, events
-from ruamel.yaml.error import MarkedYAMLError, YAMLError
+import yaml
 
 from dplq import limits
 from dplq.errors import InputError, Key
@@ -20,6 +22,7 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,30}|0x[0-9a-fA-F]{1,30}")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _WORDS_FOR_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
+_UNSEEN = re.compile("[\u00a0\u00ad\u2000-\u200f\u202f\u2060\u3000\ufeff]")
 
 
 class _Mapping(dict[str, Any]):
@@ -35,21 +38,11 @@ class Document:
 
     def __init__(self, path: Path, text_keys: Collection[str]) -> None:
         self._path, self._text_keys = path, text_keys
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._values = 0
-        text = read_text(path, limits.SCENARIO_BYTES)
-        try:
-            self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
-            found = [
-                (self._build(next(self._events), ()), event.start_mark.line + 1)
-                for event in self._events
-                if isinstance(event, events.DocumentStartEvent)
-            ]
-        except MarkedYAMLError as error:
-            tab = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
-            raise self._error(error.problem_mark.line + 1, f"not valid YAML: {error.problem}.{tab}") from None
-        except (YAMLError, AssertionError) as error:
-            raise self._error(1, f"not valid YAML: {str(error).splitlines()[0]}.") from None
+        self._text = read_text(path, limits.SCENARIO_BYTES)
+        # Only lists of single digits fit so many values in a file, and their punctuation tells without parsing.
+        if sum(map(self._text.count, (",", "[", ": "))) >= limits.YAML_VALUES:
+            raise InputError(f"{path} is past the limit of {limits.YAML_VALUES:,} values. Put them in a data file.")
+        found = self._by_libyaml() or self._by_ruamel()
         found = [document for document in found if document[0] is not None]
         if len(found) > 1:
             raise self._error(found[1][1], "a second YAML document starts here. Keep one to a file.")
@@ -64,32 +57,70 @@ class Document:
             value, line = value[part], value.lines[part]
         return f"{self._path}:{line}"
 
+    def unseen(self) -> str:
+        """A sentence on the first character outside a comment that looks like a space, or like nothing, and is not."""
+        for number, line in enumerate(self._text.split("\n"), 1):
+            if found := _UNSEEN.search(line.partition("#")[0]):
+                character = f"{unicodedata.name(found[0]).lower()} (U+{ord(found[0]):04X})"
+                return f" Line {number} has a {character}, which YAML takes for a letter. Type it again."
+        return ""
+
+    def _by_libyaml(self) -> list[tuple[Any, int]]:
+        if not yaml.__with_libyaml__:
+            return []
+        try:
+            return self._documents(iter(yaml.CBaseLoader(self._text).get_event, None), yaml.events)
+        except yaml.YAMLError:
+            return []
+
+    def _by_ruamel(self) -> list[tuple[Any, int]]:
+        from ruamel.yaml import YAML, events
+        from ruamel.yaml.error import MarkedYAMLError, YAMLError
+
+        try:
+            return self._documents(YAML(typ="safe", pure=True).parse(self._text), events)
+        except MarkedYAMLError as error:
+            hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else self.unseen()
+            raise self._error(error.problem_mark.line + 1, f"not valid YAML: {error.problem}.{hint}") from None
+        except (YAMLError, AssertionError) as error:
+            line = self._text.count("\n", 0, getattr(error, "position", 0)) + 1
+            raise self._error(line, f"not valid YAML: {str(error).splitlines()[0]}.") from None
+
+    def _documents(self, events: Iterator[Any], kinds: ModuleType) -> list[tuple[Any, int]]:
+        """Each document and its line. `kinds` has the classes of the events, which both parsers name alike."""
+        self._events, self._kinds = events, kinds
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = 0
+        return [
+            (self._build(next(events), ()), event.start_mark.line + 1)
+            for event in events
+            if isinstance(event, kinds.DocumentStartEvent)
+        ]
+
     def _build(self, event: Any, key: Key) -> Any:
         line, before = event.start_mark.line + 1, self._values
         if len(key) > limits.YAML_DEPTH:
             raise self._error(line, f"nested deeper than the limit of {limits.YAML_DEPTH}.")
-        if isinstance(event, events.AliasEvent):
+        if isinstance(event, self._kinds.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(line, f"*{event.anchor} has no complete &{event.anchor} before it.")
             value, size = self._anchors[event.anchor]
             self._count(size, line)
             return value
         self._count(1, line)
-        if (event.tag and not str(event.tag).startswith("tag:yaml.org,2002:")) or "python" in str(event.tag):
+        if event.tag and (not str(event.tag).startswith("tag:yaml.org,2002:") or "python" in str(event.tag)):
             raise self._error(line, f"the tag {event.tag} is not supported.")
-        if isinstance(event, events.ScalarEvent):
+        if isinstance(event, self._kinds.ScalarEvent):
             value = self._scalar(event, key)
         else:
-            value = self._sequence(key) if isinstance(event, events.SequenceStartEvent) else self._mapping(key)
+            value = self._sequence(key) if isinstance(event, self._kinds.SequenceStartEvent) else self._mapping(key)
         if event.anchor:
             self._anchors[event.anchor] = value, self._values - before
         return value
 
     def _scalar(self, event: Any, key: Key) -> Any:
         text: str = event.value
-        name = next((part for part in reversed(key) if isinstance(part, str)), "")
-        stays_text = text not in ("", "~", "null") and name in self._text_keys and "options" not in key[3:]
-        if event.style or stays_text or str(event.tag).endswith(":str"):
+        if event.style or (event.tag and str(event.tag).endswith(":str")) or self._stays_text(text, key):
             return text
         if _INTEGER.fullmatch(text):
             return int(text, 16 if "x" in text else 10)
@@ -97,10 +128,16 @@ class Document:
             return float(_WORDS_FOR_FLOATS.get(text.lower(), text))
         return _WORDS.get(text.lower(), text)
 
+    def _stays_text(self, text: str, key: Key) -> bool:
+        for part in reversed(key):
+            if isinstance(part, str):
+                return part in self._text_keys and text not in ("", "~", "null") and "options" not in key[3:]
+        return False
+
     def _sequence(self, key: Key) -> _Sequence:
         items = _Sequence()
         items.lines = {}
-        while not isinstance(event := next(self._events), events.SequenceEndEvent):
+        while not isinstance(event := next(self._events), self._kinds.SequenceEndEvent):
             items.lines[len(items)] = event.start_mark.line + 1
             items.append(self._build(event, (*key, len(items))))
         return items
@@ -108,9 +145,9 @@ class Document:
     def _mapping(self, key: Key) -> _Mapping:
         mapping = _Mapping()
         mapping.lines = {}
-        while not isinstance(event := next(self._events), events.MappingEndEvent):
+        while not isinstance(event := next(self._events), self._kinds.MappingEndEvent):
             line = event.start_mark.line + 1
-            if not isinstance(event, events.ScalarEvent):
+            if not isinstance(event, self._kinds.ScalarEvent):
                 raise self._error(line, "a key must be plain text.")
             name = event.value
             if name in mapping:

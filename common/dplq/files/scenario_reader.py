@@ -47,6 +47,8 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious
         _ = scenario.controller, [unit.steady for unit in scenario.units]
     except InputError as error:
         error.place = document.place(error.key)
+        if unseen := document.unseen():
+            raise InputError(f"{error}{unseen}") from None
         raise
     for agent in scenario.agents:
         times = [at for at, _ in agent.schedule.entries] if agent.schedule and not agent.schedule.daily else []
