@@ -161,8 +161,10 @@ class _Builder:
             log.warning(
                 "%s: a disturbance is constant, and its first value is taken off. Give `offset: 0`.", self._path
             )
-        offset = values[0] if section.offset is None else section.offset
-        return Disturbance((values - offset) * section.scale, section.sample_period, section.speed)
+        series = Disturbance(values, section.sample_period, section.speed, time=self._values(section, "time"))
+        offset = series.values[0] if section.offset is None else section.offset
+        series.values = as_array((series.values - offset) * section.scale, "values")
+        return series
 
     def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
         if (section.modbus is None) == (section.python is None):

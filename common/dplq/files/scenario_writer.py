@@ -121,7 +121,10 @@ class _Writer:
         return section
 
     def _series(self, series: Disturbance) -> dict[str, Any]:
-        section = {"values": self._values(series.values), "sample_period": series.sample_period, "offset": 0}
+        spacing = (
+            {"sample_period": series.sample_period} if series.time is None else {"time": self._values(series.time)}
+        )
+        section = {"values": self._values(series.values), **spacing, "offset": 0}
         return section if series.speed == 1 else section | {"speed": series.speed}
 
     def _values(self, values: ArrayLike) -> Any:

@@ -112,7 +112,8 @@ class DisturbanceSection(TextFormat):
     file: str | None = None
     column: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = None
     values: Values = None
-    sample_period: Number = Field(description="Seconds between samples.")
+    time: Values = Field(None, description="The seconds of each value.")
+    sample_period: Number | None = Field(None, description="Seconds between samples. Not needed with time.")
     speed: Number = Field(1, description="How many times faster than recorded it is played.")
     scale: Number = 1
     offset: Number | None = Field(None, description="By default the first value.")

@@ -8,26 +8,65 @@ from dplq.errors import InputError
 
 
 class Disturbance:
-    """Samples of d, `sample_period` seconds apart. They are interpolated linearly, and the last is held.
+    """Samples of d, `sample_period` seconds apart or each at its `time`. They are interpolated, and the last is held.
 
-    They are played `speed` times faster than they were recorded.
+    `time` is in seconds or `datetime64`, in any order, and the earliest is the start of the run. The samples are played
+    `speed` times faster than they were recorded.
     """
 
-    def __init__(self, values: ArrayLike, sample_period: float, speed: float = 1) -> None:
-        self.values = np.atleast_1d(as_array(values, "values"))
-        if self.values.ndim != 1:
-            raise InputError(f"must be one series, but is {describe(self.values)}.", "values")
-        self.sample_period = as_number(sample_period, "sample_period")
+    def __init__(
+        self, values: ArrayLike, sample_period: float | None = None, speed: float = 1, *, time: ArrayLike | None = None
+    ) -> None:
+        self.values = _as_series(values, "values")
         self.speed = as_number(speed, "speed")
+        self.time: Array | None = None
+        """Seconds from the first sample, if they are uneven. `sample_period` is then their mean step."""
+        if time is None:
+            if sample_period is None:
+                raise InputError("is missing. Give the seconds between samples, or their `time`.", "sample_period")
+            self.sample_period = as_number(sample_period, "sample_period")
+            return
+        if sample_period is not None:
+            raise InputError("can't stand beside `time`, which spaces the samples.", "sample_period")
+        seconds = _as_seconds(time, len(self.values))
+        order = np.argsort(seconds, kind="stable")
+        self.values, seconds = self.values[order], seconds[order] - seconds.min()
+        steps = np.diff(seconds)
+        if not steps.all():
+            repeated = order[steps.argmin() :][:2] + 1
+            raise InputError(f"must not repeat, but samples {repeated[0]} and {repeated[1]} have the same.", "time")
+        self.sample_period = float(steps[0]) if len(steps) else 1.0
+        if not np.allclose(seconds, np.arange(len(seconds)) * self.sample_period, rtol=1e-15, atol=0):
+            self.time, self.sample_period = seconds, float(seconds[-1] / len(steps))
 
     @property
     def duration(self) -> float:
         """Seconds from the first sample to the last, as played."""
-        return (len(self.values) - 1) * self.sample_period / self.speed
+        recorded = (len(self.values) - 1) * self.sample_period if self.time is None else float(self.time[-1])
+        return recorded / self.speed
 
     def at(self, seconds: Array) -> Array:
+        if self.time is not None:
+            return np.asarray(np.interp(seconds * self.speed, self.time, self.values))
         last = len(self.values) - 1
         position = np.minimum(seconds * self.speed / self.sample_period, last)
         before = position.astype(int)
         rise = self.values[np.minimum(before + 1, last)] - self.values[before]
         return np.asarray(self.values[before] + (position - before) * rise)
+
+
+def _as_series(values: ArrayLike, key: str) -> Array:
+    series = np.atleast_1d(as_array(values, key))
+    if series.ndim != 1:
+        raise InputError(f"must be one series, but is {describe(series)}.", key)
+    return series
+
+
+def _as_seconds(time: ArrayLike, count: int) -> Array:
+    given = np.asarray(time) if hasattr(time, "dtype") else None
+    if given is not None and given.dtype.kind in "mM" and given.size:
+        time = (given - given.min()) / np.timedelta64(1, "s")
+    seconds = _as_series(time, "time")
+    if len(seconds) != count:
+        raise InputError(f"has {len(seconds)} values, but needs {count}: one for each sample.", "time")
+    return seconds
