@@ -52,6 +52,11 @@ def check_size(path: Path, limit: int) -> None:
         _within(path, path.stat().st_size, limit)
 
 
+def require_unpacked(path: Path, size: int) -> None:
+    if size > limits.DATA_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {limits.DATA_BYTES // limits.MIB} MiB.")
+
+
 def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
     check_size(path, limit)
     with accessing(path, "read"), path.open("rb") as file:
@@ -69,7 +74,9 @@ def read_text(path: Path, limit: int, *, encoding: str | None = None, containing
     """
     data = read_bytes(path, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save a table as CSV, and a scenario as YAML.")
+        raise InputError(
+            f"{path} is a workbook or an archive, not text. Unpack an archive, and save a scenario as YAML."
+        )
     chosen = encoding or _unicode_form(data)
     try:
         text = data.decode(chosen)
@@ -83,9 +90,13 @@ def read_text(path: Path, limit: int, *, encoding: str | None = None, containing
         head, wanted = data[:65536], squeezed(containing or "")
         page = next((p for p in _CODE_PAGES if wanted in squeezed(head.decode(p, "replace"))), "cp1252")
         text = data.decode(page, "replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}:{line}: this line has a NUL character (U+0000). Take it out, if this is a text file.")
+    return text
 
 
 def squeezed(name: str) -> str:
@@ -167,5 +178,6 @@ def _unicode_form(data: bytes) -> str:
     for mark, form in _MARKS:
         if data.startswith(mark):
             return form
+    # UTF-16 has a zero beside each digit and line end. A stray NUL in other text must not pass for that.
     even, odd = data[:2048:2].count(0), data[1:2048:2].count(0)
-    return "utf-8" if even == odd else "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8" if abs(even - odd) <= len(data[:2048]) // 20 else "utf-16-le" if odd > even else "utf-16-be"

@@ -34,7 +34,7 @@ class _Sequence(list[Any]):
 
 
 class Document:
-    """Scalars under `text_keys` stay as written, so that `name: 010` is "010". `options` is exempt."""
+    """Scalars under `text_keys` or `where` stay as written, so that `name: 010` is "010". `options` is exempt."""
 
     def __init__(self, path: Path, text_keys: Collection[str]) -> None:
         self._path, self._text_keys = path, text_keys
@@ -131,7 +131,8 @@ class Document:
     def _stays_text(self, text: str, key: Key) -> bool:
         for part in reversed(key):
             if isinstance(part, str):
-                return part in self._text_keys and text not in ("", "~", "null") and "options" not in key[3:]
+                is_text = part in self._text_keys or "where" in key[4:]
+                return is_text and text not in ("", "~", "null") and "options" not in key[3:]
         return False
 
     def _sequence(self, key: Key) -> _Sequence:

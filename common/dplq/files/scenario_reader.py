@@ -1,19 +1,18 @@
 """Builds a Scenario from a file, and gives every error its file and line."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dplq.algebra.arrays import as_array, as_vector
 from dplq.control.design import Scenario
-from dplq.errors import InputError, under
+from dplq.errors import InputError, Key, under
 from dplq.files import schema
 from dplq.files.document import Document
-from dplq.files.matrices import read_matrix
-from dplq.files.series import read_series
+from dplq.files.sources import Sources
 from dplq.problem.agent import Agent, Device
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -25,6 +24,7 @@ log = logging.getLogger(__name__)
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 _SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "fallback_Q", "R", "own", "cross", "weight"})
+_FOR_FILES = frozenset({"where", "missing", "sheet", "date_order", "timezone", "time_unit"})
 
 
 def examples() -> list[str]:
@@ -74,36 +74,38 @@ def _checked(root: Any, public: bool) -> schema.ScenarioFile:
 
 class _Builder:
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._sources = path, Sources(path.parent)
+        self._key: Key = ()
 
     def scenario(self, file: schema.ScenarioFile) -> Scenario:
         if file.period <= 0:
             raise InputError(f"must be above 0, not {file.period:g}.", "period")
         models, agents, links = {}, [], []
         for name, section in file.models.items():
-            with under("models", name):
+            with self._under("models", name):
                 models[name] = self._model(name, section, file.period)
         for entry, agent in enumerate(file.agents):
-            with under("agents", entry):
+            with self._under("agents", entry):
                 if agent.model not in models:
                     raise InputError(f"is {agent.model!r}, but the models are {', '.join(models)}.", "model")
                 agents.append(self._agent(agent, models[agent.model]))
-        with under("cost"):
+        with self._under("cost"):
             Q, R = self._weight(file.cost, "Q"), self._weight(file.cost, "R")
             for number, link in enumerate(file.cost.links):
-                with under("links", number):
+                with self._under("links", number):
                     links.append(Link((link.between[0], link.between[1]), self._values(link, "weight")))
             fallback = self._weight(file.cost, "fallback_Q")
         scenario = Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
         scenario.set_fallback(fallback)
+        scenario.sources = self._sources.lines()
         return scenario
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}
         options |= section.model_dump(include={"states", "units"}, exclude_none=True)
-        with under("input_limits"):
+        with self._under("input_limits"):
             options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
-        with under("operating_point"):
+        with self._under("operating_point"):
             options["operating_point"] = [self._values(section.operating_point, part) for part in ("state", "input")]
         if section.lfc:
             for key in sorted(section.model_fields_set & {"A", "B", "E", "continuous"}):
@@ -118,18 +120,18 @@ class _Builder:
         budgets: dict[str, Any] = {}
         for kind, budget in section.privacy:
             if isinstance(budget, schema.BudgetSection):
-                with under("privacy", kind):
+                with self._under("privacy", kind):
                     budgets[kind] = Budget(budget.epsilon, budget.delta, self._values(budget, "adjacency"))
         private = section.private or schema.PrivateSection()
-        with under("private"):
+        with self._under("private"):
             secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
         secrets["schedule"] = []
         for number, change in enumerate(private.schedule or ()):
-            with under("private", "schedule", number):
+            with self._under("private", "schedule", number):
                 secrets["schedule"].append((change.at, self._values(change, "reference")))
-        with under("private", "disturbance"):
+        with self._under("private", "disturbance"):
             secrets["disturbance"] = self._disturbances(private.disturbance)
-        with under("private", "plant"):
+        with self._under("private", "plant"):
             secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
         privacy = Privacy(**budgets, calibration=section.privacy.calibration)
         estimate = self._values(section, "initial_estimate")
@@ -141,7 +143,7 @@ class _Builder:
             return self._disturbance(given)
         series = []
         for number, one in enumerate(given):
-            with under(number):
+            with self._under(number):
                 series.append(self._disturbance(one))
         return series
 
@@ -152,17 +154,18 @@ class _Builder:
         if (section.file is None) == (section.values is None):
             raise InputError("give either file and column, or values.")
         if section.file is None:
-            values = np.atleast_1d(as_array(self._values(section, "values"), "values"))
-        elif isinstance(section.column, str | int | None) and not isinstance(section.column, bool):
-            values = read_series(self._beside(section.file), section.column, section)
+            for key in sorted(section.model_fields_set & _FOR_FILES):
+                raise InputError("needs `file`, in place of `values`.", key)
+            values, time = self._values(section, "values"), self._values(section, "time")
+            series = Disturbance(values, section.sample_period, section.speed, time=time)
         else:
-            raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
-        if section.offset is None and values[0] and (values == values[0]).all():
+            series = self._sources.disturbance(self._key, section)
+        first = series.values[0]
+        if section.offset is None and first and (series.values == first).all():
             log.warning(
                 "%s: a disturbance is constant, and its first value is taken off. Give `offset: 0`.", self._path
             )
-        series = Disturbance(values, section.sample_period, section.speed, time=self._values(section, "time"))
-        offset = series.values[0] if section.offset is None else section.offset
+        offset = first if section.offset is None else section.offset
         series.values = as_array((series.values - offset) * section.scale, "values")
         return series
 
@@ -173,7 +176,7 @@ class _Builder:
             raise InputError("needs `python`: a Modbus device keeps its own time.", "simulator")
         settings = section.model_dump(exclude={"safe_input"}, exclude_defaults=True)
         if section.modbus:
-            with under("modbus"):
+            with self._under("modbus"):
                 _check_registers(section.modbus.outputs, "outputs", count * model.q)
                 _check_registers(section.modbus.inputs, "inputs", count * model.m)
         else:
@@ -181,9 +184,9 @@ class _Builder:
             if not module or not name.isidentifier():
                 raise InputError(f"must be FILE.py:CLASS or MODULE:CLASS, not {section.python!r}.", "python")
             if module.endswith(".py"):
-                if not self._beside(module).is_file():
-                    raise InputError(f"names {self._beside(module)}, which is not a file.", "python")
-                settings["python"] = f"{self._beside(module).absolute()}:{name}"
+                if not self._sources.path(module).is_file():
+                    raise InputError(f"names {self._sources.path(module)}, which is not a file.", "python")
+                settings["python"] = f"{self._sources.path(module).absolute()}:{name}"
         given = self._values(section, "safe_input")
         safe = as_vector(0 if given is None else given, "safe_input", model.m, "input")
         within = safe.clip(model.input_min, model.input_max)
@@ -195,7 +198,7 @@ class _Builder:
         value = getattr(cost, key)
         if not isinstance(value, dict) or "file" in value:
             return self._values(cost, key)
-        with under(key):
+        with self._under(key):
             blocks = schema.validated(schema.BlocksSection, value)
             return Blocks(self._values(blocks, "own"), self._values(blocks, "cross"))
 
@@ -204,15 +207,18 @@ class _Builder:
         value = getattr(section, key)
         if not isinstance(value, dict):
             return value
-        with under(key):
+        with self._under(key):
             source = schema.validated(schema.MatrixFile, value)
-            matrix = read_matrix(self._beside(source.file), source, square=key in _SQUARE)
+            matrix = self._sources.matrix(self._key, source, square=key in _SQUARE)
         # MATLAB and CSV have no flat lists: there, a number is 1×1, and a diagonal is a row or a column.
         return matrix if key in ("A", "B", "C", "E") and matrix.size > 1 else matrix.squeeze()
 
-    def _beside(self, name: str) -> Path:
-        path = self._path.parent / name
-        return path if path.exists() else self._path.parent / Path(name.replace("\\", "/")).expanduser()
+    @contextmanager
+    def _under(self, *key: str | int) -> Iterator[None]:
+        outer, self._key = self._key, self._key + key
+        with under(*key):
+            yield
+        self._key = outer
 
 
 def _check_registers(registers: list[schema.Register], key: str, wanted: int) -> None:

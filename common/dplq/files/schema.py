@@ -10,7 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dplq.errors import InputError
 
 VERSION = 1
-TEXT_KEYS = frozenset({"name", "model", "site", "file", "states", "units", "between", "host", "encoding"})
+TEXT_KEYS = frozenset(
+    {"name", "model", "site", "file", "states", "units", "between", "host", "encoding", "sheet", "missing"}
+)
 
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
 _ARRAY: list[Any] = [
@@ -25,6 +27,9 @@ _BLOCKS = {
     "properties": {"own": {"anyOf": _ARRAY}, "cross": {"anyOf": _ARRAY}},
     "additionalProperties": False,
 }
+_COLUMN: dict[str, Any] = {"type": ["string", "integer"]}
+_CELL: dict[str, Any] = {"type": ["string", "number", "boolean"]}
+_TIME = {"anyOf": [_COLUMN, {"type": "array", "items": _CELL}, {"type": "object", "required": ["file"]}]}
 
 Values = Annotated[Any, WithJsonSchema({"anyOf": _ARRAY})]
 Weight = Annotated[Any, WithJsonSchema({"anyOf": [*_ARRAY, _BLOCKS]})]
@@ -40,11 +45,41 @@ class TextFormat(Section):
     delimiter: Literal[",", ";", "\t", " ", "|"] | None = Field(None, description="Detected if left out.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Detected if left out.")
     encoding: str | None = Field(None, description="Detected if left out.")
+    sheet: Annotated[str | None, WithJsonSchema(_COLUMN)] = Field(None, description="Of a workbook with several.")
 
 
 class MatrixFile(TextFormat):
     file: str
     name: str | None = None
+
+
+class SeriesFile(TextFormat):
+    file: str | None = None
+    name: str | None = Field(None, description="The variable, in a file that has several.")
+    column: Annotated[Any, WithJsonSchema(_COLUMN)] = Field(None, description="A name, or a number from 1.")
+    time: Annotated[Any, WithJsonSchema(_TIME)] = Field(
+        None, description="The column of times, or [date, time]. With values, the seconds of each."
+    )
+    sample_period: Number | None = Field(None, description="Seconds between samples. Not needed with time.")
+    where: dict[str, Annotated[str, WithJsonSchema(_CELL)]] = Field(
+        default_factory=dict, description="Only the rows that have these values in these columns."
+    )
+    missing: Annotated[
+        list[str] | None,
+        BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+        WithJsonSchema({"anyOf": [_CELL, {"type": "array", "items": _CELL}]}),
+    ] = Field(None, description="More words or numbers that mean a gap.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="Where more than one fits every date.")
+    timezone: str | None = Field(None, description="Such as Europe/Berlin, for local times across a change of clocks.")
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "clock"] | None = Field(
+        None, description="Of times that are plain numbers. With clock, 13.30 is half past one."
+    )
+
+    @property
+    def time_columns(self) -> list[Any]:
+        if self.time is None:
+            return []
+        return list(self.time) if isinstance(self.time, list) else [self.time]
 
 
 class BlocksSection(Section):
@@ -106,14 +141,10 @@ class PrivacySection(Section):
     calibration: Literal["analytic", "kappa"] = "analytic"
 
 
-class DisturbanceSection(TextFormat):
+class DisturbanceSection(SeriesFile):
     """d = (value − offset)·scale. Give either file and column, or values."""
 
-    file: str | None = None
-    column: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = None
     values: Values = None
-    time: Values = Field(None, description="The seconds of each value.")
-    sample_period: Number | None = Field(None, description="Seconds between samples. Not needed with time.")
     speed: Number = Field(1, description="How many times faster than recorded it is played.")
     scale: Number = 1
     offset: Number | None = Field(None, description="By default the first value.")

@@ -1,128 +1,196 @@
-"""One column of a recorded table, as a series."""
+"""One column of a table, or one variable, as a series: its rows picked, put in order, and their gaps filled."""
 
 import logging
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
+from dplq.files import headers, numbers, spacing
+from dplq.files.cells import Column, Rows, distinct
+from dplq.files.delimited import read_grid
 from dplq.files.disk import squeezed
-from dplq.files.numbers import is_gap, is_number
-from dplq.files.schema import TextFormat
-from dplq.files.table import Row, Table, is_footer, is_index_header
+from dplq.files.grid import Grid
+from dplq.files.schema import SeriesFile, TextFormat
+from dplq.files.table import Table
+from dplq.files.times import Times, counted_times, read_times
+from dplq.files.unused_times import check_unused_times
+from dplq.files.values import read_numbers, without_unit
+from dplq.files.variables import holds_variables, read_variable
 
 log = logging.getLogger(__name__)
 
-_FOOTER_ROWS = 20
+_PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768, 9999, 99999, 999999, 65535)
+
+
+@dataclass(frozen=True)
+class Series:
+    """`time` is seconds from the first value, if the file's times were asked for. `summary` says what was read."""
+
+    values: Array
+    time: Array | None
+    summary: str
 
 
 def read_series(path: Path, column: str | int | None, form: TextFormat) -> Array:
-    """`column` is a name or a number from 1; a table of one column needs none. Gaps are interpolated."""
-    several = isinstance(column, int) and column > 1
-    table = Table(path, form, lambda rows, columns: several, column if isinstance(column, str) else "")
-    index, first_line = _by_name(table, column) if isinstance(column, str) else _by_number(table, column)
-    lines, cells = _column(table, index, first_line)
-    mark = table.decimal_mark(lines, cells)
-    values = np.fromiter(
-        (np.nan if is_gap(cell) else table.number(line, cell, mark) for line, cell in zip(lines, cells, strict=True)),
-        dtype=np.float64,
-    )
-    gaps = np.isnan(values)
-    if gaps.all():
-        raise InputError(f"{path} has no numbers in column {column!r}.")
+    """Only the values. `column` is a name or a number from 1; a table of one column needs none."""
+    return series_from(path, SeriesFile(file=path.name, column=column, **form.model_dump())).values
+
+
+def series_from(path: Path, source: SeriesFile, grids: dict[object, Grid] | None = None) -> Series:
+    """`grids` keeps the files that have been split into cells, for their other columns."""
+    if holds_variables(path):
+        return _from_variables(path, source)
+    chosen = [source.column, *source.time_columns, *source.where]
+    several = len(chosen) > 1 or (isinstance(source.column, int) and source.column > 1)
+    names = [name for name in chosen if isinstance(name, str)]
+    naming = next((name for name in [*names, *source.where.values()] if not name.isascii()), "")
+    grids = {} if grids is None else grids
+    key = (path, source.delimiter, source.decimal, source.encoding, source.sheet, several, naming)
+    if key not in grids:
+        grids[key] = read_grid(path, source, lambda rows, columns: several, naming)
+    gaps = numbers.GAPS | {word.strip().casefold() for word in source.missing or ()}
+    name = source.column if isinstance(source.column, str) else next((n for n in names if not n.isdecimal()), None)
+    return _from_table(Table(grids[key], gaps, name), source)
+
+
+def _from_table(table: Table, source: SeriesFile) -> Series:
+    index, names = headers.find_column(table, source.column, "column"), headers.names(table)
+    headers.warn_of_doubtful_rows(table, index, source.column)
+    table.leave_out_a_cut_row()
+    table.require_even_rows(totals=bool(source.where))
+    rows = _picked(table, source.where)
+    column, unit = without_unit(table.grid.column(rows, index))
+    values = read_numbers(table, column, source.decimal, table.gaps)
+    named = source.column if isinstance(source.column, str) else names[index]
+    what = f"column {index + 1}" + (f" ({named})" if named else "")
+    what = f"sheet {table.grid.sheet}, {what}" if table.grid.sheet else what
+    what += "".join(f" where {name} is {value}" for name, value in source.where.items())
+    notes = [f"a trailer from line {min(table.trailer) + 1}"] if table.trailer else []
+    times = None
+    if source.time_columns:
+        indices = [headers.find_column(table, part, "time") for part in source.time_columns]
+        parts = [table.grid.column(rows, part, names[part]) for part in indices]
+        times = read_times(table, parts, source)
+    elif (fault := check_unused_times(table, rows, index)) is None:
+        _warn_of_blank_rows(table)
+    elif fault:
+        notes.append(fault)
+    series = _completed(values, column, times, source, unit)
+    return replace(series, summary="; ".join([f"{what}: {series.summary}", *notes]))
+
+
+def _picked(table: Table, where: dict[str, str]) -> Rows:
+    rows = table.body
+    for name, wanted in where.items():
+        by_number = name.isdecimal() and not headers.is_name(table, name)
+        index = headers.find_column(table, int(name) if by_number else name, "where")
+        texts, which = distinct(table.grid.column(rows, index).cells)
+        matches = [text == wanted for text in texts]
+        if not any(matches):
+            matches = [_alike(text, wanted) for text in texts]
+        if not any(matches):
+            listed = ", ".join(map(repr, texts[:12])) + (", …" if len(texts) > 12 else "")
+            raise InputError(f"is {wanted!r}, but that column of {table.path} has {listed}.", "where", name)
+        rows = rows[np.array(matches)[which]]
+    return rows
+
+
+def _alike(text: str, wanted: str) -> bool:
+    number = numbers.parse(wanted, ".")
+    return squeezed(text) == squeezed(wanted) or (number is not None and numbers.parse(text, ".") == number)
+
+
+def _warn_of_blank_rows(table: Table) -> None:
+    """Without times, nothing shows whether a blank row was a sample."""
+    if blank := table.body[-1] - table.body[0] + 1 - len(table.body):
+        log.warning("%s: skipped %d blank lines. If they are missing values, write NA there.", table.path, blank)
+
+
+def _from_variables(path: Path, source: SeriesFile) -> Series:
+    for key in ("where", "sheet"):
+        if getattr(source, key):
+            raise InputError(f"is for tables, and {path} holds variables.", key)
+    if len(source.time_columns) > 1 or source.time_unit == "clock":
+        raise InputError(f"must be one column or variable of numbers, since {path} holds no dates.", "time")
+    values, column = _vector(path, source.name, source.column, "column")
+    times = None
+    if source.time_columns:
+        counts, clock = _vector(path, source.name, source.time_columns[0], "time")
+        if len(counts) != len(values) or np.isnan(counts).any():
+            raise InputError(f"must have a number for each of the {len(values)} values of {column.name}.", "time")
+        times = counted_times(counts, replace(clock, cells=counts.astype(np.bytes_)), source.time_unit)
+    series = _completed(values, column, times, source, "")
+    return replace(series, summary=f"{column.name}: {series.summary}")
+
+
+def _vector(path: Path, name: str | None, column: str | int | None, key: str) -> tuple[Array, Column]:
+    """A name is a variable's, and a number counts the columns of the variable `name`."""
+    if isinstance(column, str):
+        found, matrix = read_variable(path, column, key)
+    else:
+        found, matrix = read_variable(path, name, "name")
+    label = f"variable {found}" if found else "its array"
+    matrix = matrix.reshape(-1, 1) if matrix.squeeze().ndim < 2 else matrix
+    width = matrix.shape[1]
+    if matrix.ndim > 2 or (not 1 <= column <= width if isinstance(column, int) else width > 1):
+        size = "×".join(map(str, matrix.shape))
+        raise InputError(f"must pick one series, but {label} of {path} is {size}. Give `name`, and a number here.", key)
+    values = matrix[:, column - 1 if isinstance(column, int) else 0].copy()
+    rows = Column(path, np.arange(1, len(values) + 1), np.zeros(len(values), "S1"))
+    if (huge := np.abs(values) > 1e100).any():
+        raise rows.error(huge.argmax(), f"{values[huge][0]} is not a finite number within the limit of 1e100.")
+    return values, replace(rows, name=f"{label}, column {column}" if width > 1 else label)
+
+
+def _completed(values: Array, column: Column, times: Times | None, source: SeriesFile, unit: str) -> Series:
+    _mark_missing(values, column, source.missing)
+    if np.isnan(values).all():
+        raise InputError(f"{column.path} has no numbers in column {source.column or 1!r}.")
+    rows = spacing.rows_in_order(times, values) if times else np.arange(len(values))
+    time = times.seconds[rows] - times.seconds[rows[0]] if times else None
+    if times and times.dated and time is not None:
+        time = time.round(6)  # seconds since 1970 are no finer than this in a float
+    values, column = values[rows], column.only(rows)
+    gaps, position = np.isnan(values), np.arange(len(values), dtype=float) if time is None else time
+    parts = [f"{len(values):,} values, {np.nanmin(values):.6g} to {np.nanmax(values):.6g} {unit}".rstrip()]
+    found = []
     if gaps.any():
-        values[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), values[~gaps])
-        first = lines[int(gaps.argmax())]
-        log.warning("%s: interpolated %d of %d values, the first on line %d.", path, gaps.sum(), len(gaps), first)
-    if table.width == 1 and (blank := lines[-1] - lines[0] + 1 - len(lines)):
-        log.warning("%s: skipped %d blank lines. If they are missing values, write NA there.", path, blank)
-    return values
+        values[gaps] = np.interp(position[gaps], position[~gaps], values[~gaps])
+        note = "%s: interpolated %d of %d values, the first on line %d."
+        log.warning(note, column.path, gaps.sum(), len(gaps), column.lines[gaps].min())
+        found.append(f"{gaps.sum():,} interpolated")
+    if times and len(rows) > 1:
+        parts.append(
+            f"{times.shown(rows[0])} to {times.shown(rows[-1])}, every {spacing.span(spacing.usual_step(position))}"
+        )
+        found += _long_gaps(position[~gaps], rows[~gaps], times)
+    return Series(values, time, "; ".join([*parts, ", ".join(found) or "no gaps"]))
 
 
-def _column(table: Table, index: int, first_line: int) -> tuple[list[int], list[str]]:
-    """The column's cells and their lines. Rows that look like a footer are dropped if no data follows."""
-    lines: list[int] = []
-    cells: list[str] = []
-    doubtful: list[Row] = []
-    usual: list[str] = []
-    for row in table.rows():
-        if row[0] < first_line:
-            continue
-        usual = usual or row[1]
-        if lines and len(doubtful) < _FOOTER_ROWS and is_footer(row[1], usual):
-            doubtful.append(row)
-            continue
-        if doubtful:
-            raise table.error(doubtful[0][0], f"{doubtful[0][1][0]!r} stands among the rows of numbers.")
-        if not table.fits(row[1]):
-            raise table.ragged(row)
-        lines.append(row[0])
-        cells.append(row[1][index])
-    table.pass_over(doubtful)
-    return lines, cells
+def _long_gaps(time: Array, rows: Rows, times: Times) -> list[str]:
+    holes = spacing.holes(time)
+    if not len(holes):
+        return []
+    lengths = np.diff(time)[holes]
+    before, after = rows[holes[lengths.argmax()] :][:2]
+    longest = f"{spacing.span(lengths.max())} after {times.shown(before)}"
+    if lengths.max() > 2.5 * spacing.usual_step(time):
+        log.warning("%s: a gap of %s is bridged by a straight line.", times.column.place(after), longest)
+    return [f"a gap of {longest}" if len(holes) == 1 else f"{len(holes):,} gaps, the longest {longest}"]
 
 
-def _by_name(table: Table, name: str) -> tuple[int, int]:
-    """The column's index, and the line on which its data starts."""
-    for position, (line, cells) in enumerate(table.sample):
-        cells = _uncommented(cells, table)
-        matches = [index for index, cell in enumerate(cells) if squeezed(cell) == squeezed(name)]
-        following = table.sample[position + 1 :]
-        if not matches or any(squeezed(name) in map(squeezed, later) for _, later in following[:1]):
-            continue
-        if len(matches) > 1:
-            raise table.error(line, f"{len(matches)} columns are named {name!r}. Choose one by its number.")
-        width = max((len(_trimmed(row)) for _, row in following if table.fits(row)), default=0)
-        if not width <= len(cells) or len(_trimmed(cells)) > table.width:
-            raise table.error(line, f"the header has {len(cells)} names, but rows have {table.width} cells.")
-        # A row of units may follow the names.
-        units = following and not any(map(is_number, following[0][1])) and not _is_data(following[0][1], matches[0])
-        return matches[0], (following[0][0] if units else line) + 1
-    first = next(i for i, (_, cells) in enumerate(table.sample) if table.fits(cells) and any(map(is_number, cells)))
-    headers = [cells for _, cells in table.sample[:first] if len(_trimmed(cells)) > 1 or table.width == 1]
-    if not headers:
-        raise InputError(f"is {name!r}, but {table.path} has no header. Give 1 to {table.width}.", "column")
-    hint = " Names with spaces need quotation marks in this file." if table.delimiter == " " else ""
-    names = ", ".join(map(repr, _trimmed(max(reversed(headers), key=lambda cells: len(_trimmed(cells))))))
-    raise InputError(f"is {name!r}, but {table.path} has the columns {names}.{hint}", "column")
-
-
-def _by_number(table: Table, number: int | None) -> tuple[int, int]:
-    if number is None and table.width > 1:
-        raise InputError(f"is needed: {table.path} has {table.width} columns.", "column")
-    if number is not None and not 1 <= number <= table.width:
-        raise InputError(f"is {number}, but {table.path} has columns 1 to {table.width}.", "column")
-    index = (number or 1) - 1
-    for (line, cells), (_, following) in zip(table.sample, [*table.sample[1:], table.sample[-1]], strict=True):
-        if not table.fits(cells):
-            if is_number(cells[0]) and len(cells) > 1:
-                raise table.ragged((line, cells))
-        elif _is_data(cells, index) and not _heads(cells, following):
-            return index, line
-    raise InputError(f"is {number}, but that column of {table.path} holds no numbers.", "column")
-
-
-def _is_data(cells: list[str], index: int) -> bool:
-    """As opposed to a title, or a row of units, which may have a dash or nothing in this column."""
-    if index >= len(cells) or not is_gap(cells[index]):
-        return index < len(cells) and is_number(cells[index])
-    dashes = len(cells) > 1 and not "".join(cells).strip("-")
-    return (all(map(is_gap, cells)) and not dashes) or any(cell[:1].isdigit() or is_number(cell) for cell in cells)
-
-
-def _heads(cells: list[str], following: list[str]) -> bool:
-    """Whether a row is a header in spite of its numbers, as `time,1,2` and pandas' `,0,1` are."""
-    labelled = cells[0][:1].isalpha() and not is_gap(cells[0]) and following[0][:1].isdigit()
-    return (labelled and not any("." in cell or "," in cell for cell in cells)) or is_index_header(cells)
-
-
-def _uncommented(cells: list[str], table: Table) -> list[str]:
-    """NumPy and MATLAB users start a header with # or %."""
-    if table.delimiter == " " and cells[0] in ("#", "%") and len(cells) > table.width:
-        return cells[1:]
-    return [cells[0].removeprefix("# ").removeprefix("% "), *cells[1:]]
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
+def _mark_missing(values: Array, column: Column, missing: list[str] | None) -> None:
+    if missing is not None:
+        marks = [numbers.parse(word, numbers.decimal_mark([word]) or ".") for word in missing]
+        values[np.isin(values, [mark for mark in marks if mark is not None])] = np.nan
+        return
+    suspect = np.isin(values, _PLACEHOLDERS)
+    others = values[~suspect & ~np.isnan(values)]
+    if suspect.any() and len(others):
+        outside = np.maximum(others.min() - values, values - others.max())
+        if (far := suspect & (outside > np.ptp(others))).any():
+            note = "%s: %g is far from the other values. If it is a gap, set `missing: [%g]`; if not, `missing: []`."
+            log.warning(note, column.place(far.argmax()), values[far][0], values[far][0])

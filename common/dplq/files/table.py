@@ -1,139 +1,219 @@
-"""Finds how a text table is laid out. What can be read two ways is refused, with the key that settles it."""
+"""Finds a table's header, body and trailer, once for all its columns.
 
-import csv
-import itertools
+The body is every row from the first that has values where the others do, to the last. No row of it is ever passed
+over: one that does not belong there is an error.
+"""
+
 import logging
 import re
+import statistics
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Collection
+from enum import Enum, auto
 
-from dplq import limits
+import numpy as np
+
 from dplq.errors import InputError
 from dplq.files import numbers
-from dplq.files.disk import read_text
-from dplq.files.schema import TextFormat
+from dplq.files.cells import characters, distinct
+from dplq.files.disk import squeezed
+from dplq.files.grid import Grid
+from dplq.files.stamps import is_stamp
 
 log = logging.getLogger(__name__)
 
-_SAMPLE_LINES = 400
-_ONE_COLUMN = "\x1f"
-_STARTS_WITH_NUMBER = re.compile(r'\s*"?[-+\u2212]?[.,]?[0-9]')
-_SUMMARY = re.compile(r"(grand |sub)?totals?\b|sum|mean\b|average|avg|min|max|count\b|end\b", re.IGNORECASE)
+_SAMPLE_ROWS = 400
+_TRAILER_ROWS = 100
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    rf"({_TOTAL.pattern}|sum|mean|average|avg|min(imum)?|max(imum)?|count|end)\.?( ?[(\[].*[)\]])?:?", re.IGNORECASE
+)
+_LIKE_A_SUMMARY = re.compile(rf"(?:{_SUMMARY.pattern})(?!\w)", re.IGNORECASE)
+_COUNT = re.compile(
+    r"[0-9]+ +(data )?(rows?|records?|lines?|values?|samples?|items?|entries|results?)\b.*", re.IGNORECASE
+)
 
-Row = tuple[int, list[str]]
-"""A line number, and that line's cells without the spaces around them."""
+
+class Kind(Enum):
+    NUMBER = auto()
+    STAMP = auto()
+    """A time, or anything else that starts as a number and is not one."""
+    GAP = auto()
+    TEXT = auto()
 
 
 class Table:
-    """`commas_must_split(rows, columns)` says whether that shape is the only one that can be meant."""
+    """`header` and `trailer` have each row's cells by its number. `name` is one that the header is said to have."""
 
-    def __init__(
-        self, path: Path, form: TextFormat, commas_must_split: Callable[[int, int], bool], naming: str = ""
-    ) -> None:
-        self.path, self._decimal = path, form.decimal
-        self._text = read_text(path, limits.DATA_BYTES, encoding=form.encoding, containing=naming)
-        declared = re.match(r'"?sep=(.)"?.*', self._text)
-        self._start = declared.end() if declared else 0
-        lines = list(itertools.islice(filter(str.strip, self._lines()), _SAMPLE_LINES))
-        lines = [re.sub(r'"[^"]*"', lambda quoted: re.sub(r"[\s,;|]", "_", quoted[0]), line) for line in lines]
-        self.delimiter = form.delimiter or (declared[1] if declared else self._detect(lines, commas_must_split))
-        self.sample = list(itertools.islice(self.rows(), _SAMPLE_LINES))
-        widths = Counter(len(cells) for _, cells in self.sample if any(map(numbers.is_number, cells)))
-        if not widths:
-            raise InputError(f"{path} holds no rows of numbers.")
-        self.width = max(widths, key=lambda width: (widths[width], width))
+    def __init__(self, grid: Grid, gaps: Collection[str] = numbers.GAPS, name: str | None = None) -> None:
+        self.grid, self.path, self.gaps = grid, grid.path, gaps
+        rows = grid.filled
+        head = {row: grid.row(row) for row in rows[:_SAMPLE_ROWS].tolist()}
+        later = [grid.row(row) for row in rows[_SAMPLE_ROWS :: max(len(rows) // 100, 1)]]
+        self.width, self.kinds = self._usual([*head.values(), *later])
+        start = self._start(list(head.values()), name)
+        self.header = dict(list(head.items())[:start])
+        self.sample = [cells for cells in list(head.values())[start:] if self.fits(cells)]
+        """The first rows after the header."""
+        end = len(rows)
+        while end > max(start + 1, len(rows) - _TRAILER_ROWS) and self._trails(grid.row(rows[end - 1])):
+            end -= 1
+        self.trailer = {row: grid.row(row) for row in rows[end:].tolist()}
+        self.body = rows[start:end]
+        self._warn_of_trailer()
 
-    def rows(self) -> Iterator[Row]:
-        """Every row that is not blank. In a single column, an explicit "" is a gap and not a blank."""
-        lines = self._lines() if self.delimiter != " " else (line.strip() for line in self._lines())
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.delimiter != "\t")
-        try:
-            for raw in reader:
-                cells = [cell.strip() for cell in raw]
-                if any(cells) or (self.delimiter == _ONE_COLUMN and raw == [""] and '""' in self._line):
-                    yield reader.line_num, cells
-        except csv.Error as error:
-            raise self.error(reader.line_num, f"{error}. Is a quotation mark left open?") from None
+    def kind(self, cell: str) -> Kind:
+        if numbers.is_number(cell) or numbers.is_spreadsheet_error(cell) or numbers.is_accountants_negative(cell):
+            return Kind.NUMBER
+        if cell.casefold() in self.gaps:
+            return Kind.GAP
+        return Kind.STAMP if numbers.starts_as_number(cell) or is_stamp(cell) else Kind.TEXT
 
     def fits(self, cells: list[str]) -> bool:
         return len(cells) >= self.width and not any(cells[self.width :])
 
-    def decimal_mark(self, lines: Sequence[int], cells: Sequence[str]) -> str:
-        """From these cells if they show it, or else from the rest of the table."""
-        others = (cell for _, row in self.sample if self.fits(row) for cell in row)
-        mark = self._decimal or numbers.decimal_mark(itertools.chain(cells, others))
-        for line, cell in () if mark else zip(lines, cells, strict=True):
-            if numbers.is_number(cell) and ("," in cell or ("." in cell and self.delimiter == ";")):
-                problem = f'{cell} could have decimals or thousands. Set `decimal: ","` or `decimal: "."`.'
-                raise self.error(line, problem)
-        return mark or "."
+    def has_numbered_labels(self) -> bool:
+        """Such as HE01 or Jan-24, in all rows but perhaps the outermost."""
+        return len(self.sample) > 2 and all(re.search("[0-9]", cells[0]) for cells in self.sample[1:-1])
 
-    def number(self, line: int, cell: str, mark: str) -> float:
-        value = numbers.parse(cell, mark)
-        if value is None or abs(value) > 1e100:
-            raise self.error(line, f"{cell!r} is not a finite number with the decimal mark {mark!r}.")
-        return value
+    def leave_out_a_cut_row(self) -> None:
+        """A logger that is still writing leaves its last row short."""
+        if len(self.body) > 1 and self.grid.widths[self.body[-1]] < self.width:
+            log.warning("%s:%d: left out the last row, which is cut short.", self.path, self.body[-1] + 1)
+            self.body = self.body[:-1]
 
-    def pass_over(self, footer: list[Row]) -> None:
-        for line, cells in footer:
-            if self.fits(cells) and any(map(numbers.is_number, cells)):
-                log.warning("%s:%d: left out %r as a footer.", self.path, line, cells[0])
+    def require_even_rows(self, *, totals: bool = False) -> None:
+        """`totals` lets rows be labelled so, for a reader that picks its rows by their labels."""
+        fit = self.grid.fit(self.body, self.width)
+        # Text in a single column is left to whoever reads it, who can say more about it.
+        strangers = self._strangers() if self.width > 1 and (self._led_by_values() or not totals) else []
+        if faults := [*self.body[~fit][:1].tolist(), *strangers]:
+            row = min(faults)
+            cells = self.grid.row(row)
+            if row in strangers:
+                raise self.grid.error(row, f"{cells[0]!r} stands among the rows of numbers. Take that row out.")
+            raise self.grid.error(row, f"this row has {len(cells)} cells, but the others have {self.width}.")
 
-    def ragged(self, row: Row) -> InputError:
-        return self.error(row[0], f"this row has {len(row[1])} cells, but the others have {self.width}.")
+    def _usual(self, sample: list[list[str]]) -> tuple[int, list[Kind]]:
+        """The width that most rows of numbers have, and what each of their columns mostly holds."""
+        rows = [cells for cells in sample if any(map(numbers.is_number, cells))]
+        rows = rows or [cells for cells in sample if any(map(numbers.unit_of, cells))]
+        if not rows:
+            raise InputError(f"{self.path} holds no rows of numbers.")
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda width: (widths[width], width))
+        rows = [cells for cells in rows if len(cells) == width]
+        kinds = []
+        for cells in zip(*rows[:: max(len(rows) // 20, 1)], strict=True):
+            found: list[Kind] = [kind for kind in map(self.kind, cells) if kind != Kind.GAP]
+            most = statistics.multimode(found) or [Kind.GAP]
+            kinds.append(min(most, key=lambda kind: kind.value))
+        return width, kinds
 
-    def error(self, line: int, problem: str) -> InputError:
-        return InputError(f"{self.path}:{line}: {problem}")
+    def _start(self, head: list[list[str]], name: str | None) -> int:
+        after, start = 0, self._first_data(head, 0)
+        # Names can be numbers, and what stands above them can look like data.
+        for place, cells in enumerate(head):
+            may_name = place <= start or _is_comment(cells) or not any(map(numbers.is_number, cells))
+            if name and may_name and holds(cells, name):
+                after, start = place + 1, self._first_data(head, place + 1)
+                break
+        # A first row of the wrong width is a faulty row, and no title.
+        while start > after and not self.fits(head[start - 1]) and self._starts_as_data(head[start - 1]):
+            if len(head[start - 1]) == 1 and not any(map(self.fits, head[: start - 1])):
+                break
+            start -= 1
+        return start
 
-    def _lines(self) -> Iterator[str]:
-        for found in re.compile(r".*\n|.+").finditer(self._text, self._start):
-            self._line = found[0]
-            yield self._line
+    def _first_data(self, head: list[list[str]], after: int) -> int:
+        for place in range(after, len(head)):
+            if self._is_data(head[place]):
+                return place
+        raise InputError(f"{self.path} holds no rows of numbers only.")
 
-    def _detect(self, lines: list[str], commas_must_split: Callable[[int, int], bool]) -> str:
-        data = [line for line in lines if _STARTS_WITH_NUMBER.match(line)]
-        if 2 * len(data) < len(lines) - 6 or not data:  # the first column is text
-            data = [line for line in lines if re.search("[0-9]", line)]
+    def _is_data(self, cells: list[str]) -> bool:
+        if not self.fits(cells) or is_index_header(cells) or _is_comment(cells):
+            return False
+        pairs = list(zip(map(self.kind, cells), self.kinds, strict=False))
+        if pairs[0][0] == Kind.TEXT and self._led_by_values():
+            return False
+        if self.grid.delimiter == " " and pairs.count((Kind.TEXT, Kind.NUMBER)) > 1:  # the words of a title
+            return False
+        if any(usual != Kind.TEXT and kind in (Kind.NUMBER, usual) and kind != Kind.GAP for kind, usual in pairs):
+            return True
+        # Gaps alone. A row of units may have a dash or nothing where there is no unit.
+        places = [cell for cell, usual in zip(cells, self.kinds, strict=False) if usual == Kind.NUMBER]
+        spelt_out = self.width == 1 or any(cell.strip("-") for cell in places)
+        return bool(places) and spelt_out and all(self.kind(cell) == Kind.GAP for cell in places)
 
-        def usual(separator: str) -> bool:
-            return 2 * sum(separator in line.strip(" \n") for line in data) > len(data)
+    def _led_by_values(self) -> bool:
+        return self.kinds[0] in (Kind.NUMBER, Kind.STAMP)
 
-        for delimiter in ";\t|":
-            if usual(delimiter):
-                return delimiter
-        spaces = " " if usual(" ") else _ONE_COLUMN
-        with_commas = [word for line in data for word in line.split() if "," in word]
-        if not with_commas or (self._decimal == "," and all(map(numbers.is_number, with_commas))):
-            return spaces
-        if not all(map(numbers.is_number, with_commas)):
-            return "," if usual(",") else spaces
-        # Every comma could be inside a number, as in 0,5.
-        commas = {line.count(",") for line in data}
-        heading = "".join(lines[: lines.index(data[0])][-1:])
-        if len(commas) > 1 or len(with_commas) > len(data):
-            return spaces
-        if heading.count(",") in commas and ", " not in heading:  # a title's commas have spaces after them
-            return ","
-        if spaces == _ONE_COLUMN and commas_must_split(len(data), min(commas) + 1):
-            return ","
-        if heading and "," not in heading:
-            return spaces
-        raise InputError(
-            f'{self.path}: {with_commas[0]} could be one number or two. Set `decimal: ","` or `delimiter: ","`.'
-        )
+    def _starts_as_data(self, cells: list[str]) -> bool:
+        return self._led_by_values() and self.kind(cells[0]) in (Kind.NUMBER, self.kinds[0])
+
+    def _trails(self, cells: list[str]) -> bool:
+        first, alone = cells[0], not any(cells[1:])
+        words = " ".join(cells) if self.grid.delimiter == " " else first
+        if _COUNT.fullmatch(words) or (alone and self.width > 1 and re.fullmatch(r"[0-9]+ [^\W\d][^:\d]*", first)):
+            return True
+        if self.kind(first) != Kind.TEXT:
+            return False
+        if self._led_by_values():
+            return True
+        if sum(row[0] == first for row in self.sample) > 1:
+            return False
+        if _LIKE_A_SUMMARY.match(first) and (self.has_numbered_labels() or not self.fits(cells)):
+            return True
+        if not self.fits(cells):
+            return len(cells) < self.width or not any(map(numbers.is_number, cells[1:]))
+        return alone or bool(_SUMMARY.fullmatch(first))
+
+    def _warn_of_trailer(self) -> None:
+        last = self.grid.row(self.body[-1])[0]
+        if _LIKE_A_SUMMARY.match(last) and sum(cells[0] == last for cells in self.sample) < 2:
+            log.warning(
+                "%s:%d: read %r as a row like the others. If it sums them up, take it out.",
+                self.path,
+                self.body[-1] + 1,
+                last,
+            )
+        for row, cells in self.trailer.items():
+            adjoins = row == self.body[-1] + 1
+            may_be_gap = adjoins and self.width == 1
+            may_be_cut = adjoins and not self._led_by_values() and len({first for first, *_ in self.sample[:2]}) > 1
+            if may_be_gap or ((may_be_cut or self.fits(cells)) and any(map(numbers.is_number, cells[1:]))):
+                mend = " If it stands for a gap, list it in `missing`." if may_be_gap else ""
+                log.warning("%s:%d: left out %r as a footer.%s", self.path, row + 1, cells[0], mend)
+
+    def _strangers(self) -> list[int]:
+        """The first row of the body that starts with a remark or a subtotal, if there is one."""
+        cells = self.grid.column(self.body, 0).cells
+        initials = characters(cells)[:, 0]
+        worded = np.flatnonzero((initials < ord("0")) | (initials > ord("9")))
+        if self._led_by_values():
+            worded = worded[~np.isin(initials[worded], list(b"+-"))]
+        texts, which = distinct(cells[worded])
+        if self._led_by_values():
+            strange = [self.kind(text) == Kind.TEXT for text in texts]
+        else:
+            strange = [Kind.STAMP not in self.kinds and bool(_TOTAL.fullmatch(text)) for text in texts]
+        return list(self.body[worded[np.array(strange, dtype=bool)[which]][:1]].tolist())
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].partition(" ")[0] in ("#", "%")
+
+
+def holds(cells: list[str], name: str) -> bool:
+    return squeezed(name) in map(squeezed, [*cells, uncommented(cells[0])])
 
 
 def is_index_header(cells: list[str]) -> bool:
+    """As pandas writes above columns without names."""
     return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def is_footer(cells: list[str], usual: list[str]) -> bool:
-    """Whether a last row is a remark or a summary, though it may hold numbers."""
-    first = cells[0]
-    if numbers.is_gap(first) or numbers.is_number(first) or numbers.is_spreadsheet_error(first):
-        return False
-    if _STARTS_WITH_NUMBER.match(first):
-        return bool(re.fullmatch(r"[0-9]+ [^\W\d][^:]*", first)) and not any(cells[1:])  # "4032 rows"
-    wordy = not _STARTS_WITH_NUMBER.match(usual[0]) and not numbers.is_gap(usual[0])
-    return not wordy or bool(_SUMMARY.match(first)) or not any(cells[1:])
+def uncommented(cell: str) -> str:
+    """NumPy and MATLAB users start a header with # or %."""
+    return cell.lstrip("#% ") or cell

@@ -1,0 +1,86 @@
+"""The cells of a text file or a sheet, by line and position. Nothing here knows what a header is."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dplq import limits
+from dplq.algebra.arrays import Mask
+from dplq.errors import InputError
+from dplq.files.cells import Cells, Column, Rows, from_characters
+
+SEPARATOR = "\x1f"
+"""Stands between cells that have been unquoted, and is the delimiter of a file with one column."""
+
+_NEWLINE = ord("\n")
+_SPACES = "\u00a0\u2009\u202f"
+
+
+class Grid:
+    """`text` has a line for each line of the file, with `separator` between its cells and no quoting.
+
+    `delimiter` is what the file itself has there. Rows are numbered from 0, and blank ones count.
+    """
+
+    def __init__(
+        self, path: Path, text: str, separator: str, delimiter: str, factor: str = "", sheet: str = ""
+    ) -> None:
+        self.path, self.delimiter, self.sheet = path, delimiter, sheet
+        self.factor = factor
+        """What MATLAB printed above the numbers, by which all of them are to be multiplied."""
+        for space in _SPACES:
+            text = text.replace(space, " ")
+        self._separator = separator
+        data = np.frombuffer(f"\n{text}\n".encode(), np.uint8)
+        between = data == ord(separator)
+        # Cell k lies between the bytes edges[k] and edges[k + 1], and row r has the cells from first[r] on.
+        self._edges = np.flatnonzero(between | (data == _NEWLINE)).astype(np.int32)
+        self._first = np.flatnonzero(data[self._edges] == _NEWLINE)
+        self.widths = np.diff(self._first)
+        starts = self._edges[self._first]
+        self.filled: Rows = np.flatnonzero(np.logical_or.reduceat((data > ord(" ")) & ~between, starts))
+        """The rows that are not blank."""
+        self._data = np.concatenate([data, np.zeros(np.diff(starts).max(), np.uint8)])
+
+    def row(self, row: int) -> list[str]:
+        start, end = self._edges[self._first[row : row + 2]]
+        return [cell.strip() for cell in self._data[start + 1 : end].tobytes().decode().split(self._separator)]
+
+    def column(self, rows: Rows, index: int, name: str = "") -> Column:
+        cells = self._first[rows] + index
+        return Column(self.path, rows + 1, self._between(cells, cells + 1), name)
+
+    def block(self, rows: Rows, indices: range) -> Column:
+        """The cells of these columns, row after row."""
+        cells = np.add.outer(self._first[rows], np.array(indices)).ravel()
+        return Column(self.path, np.repeat(rows + 1, len(indices)), self._between(cells, cells + 1))
+
+    def fit(self, rows: Rows, width: int) -> Mask:
+        """Which rows have this many cells, not counting empty ones after those."""
+        fit = self.widths[rows] == width
+        longer = self.widths[rows] > width
+        if longer.any():
+            rest = self._between(self._first[rows[longer]] + width, self._first[rows[longer] + 1])
+            fit[longer] = np.strings.strip(rest, f" {self._separator}".encode()) == b""
+        return np.asarray(fit)
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}:{row + 1}: {problem}")
+
+    def _between(self, first: Rows, last: Rows) -> Cells:
+        starts = self._edges[first] + 1
+        lengths = self._edges[last] - starts
+        longest = int(lengths.max(initial=1))
+        if longest * len(starts) > 2 * limits.DATA_BYTES:
+            row = int(np.searchsorted(self._first, first[lengths.argmax()], "right")) - 1
+            raise self.error(row, f"a cell of {longest:,} bytes is too long for a column of {len(starts):,} rows.")
+        found = sliding_window_view(self._data, longest)[starts]
+        if lengths.min(initial=longest) < longest:
+            found[np.arange(longest) >= lengths[:, None]] = 0
+        return np.strings.strip(from_characters(found))
+
+
+def require_rows(path: Path, rows: int) -> None:
+    if rows > limits.DATA_ROWS:
+        raise InputError(f"{path} has {rows:,} rows, past the limit of {limits.DATA_ROWS:,}. Split it, or thin it out.")

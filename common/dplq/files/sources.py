@@ -1,0 +1,92 @@
+"""The data files of one scenario: each is read once, and what was read is kept in a line for the user to check.
+
+The readers are imported when a file is first named, since most bundles name none and an agent must start quickly.
+"""
+
+import math
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dplq.algebra.arrays import Array
+from dplq.errors import InputError, Key
+from dplq.files.schema import DisturbanceSection, MatrixFile, SeriesFile
+from dplq.problem.disturbance import Disturbance
+
+if TYPE_CHECKING:
+    from dplq.files.grid import Grid
+    from dplq.files.series import Series
+
+_LINES_PER_FILE = 20
+
+
+class Sources:
+    """Names of files are relative to `folder`. Each `key` is the place in the scenario that asks."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._grids: dict[object, Grid] = {}
+        self._matrices: dict[object, tuple[Array, str]] = {}
+        self._series: dict[object, Series] = {}
+        self._keys: dict[tuple[str, str], list[Key]] = {}
+
+    def path(self, name: str) -> Path:
+        path = self._folder / name
+        return path if path.exists() else self._folder / Path(name.replace("\\", "/")).expanduser()
+
+    def matrix(self, key: Key, source: MatrixFile, *, square: bool) -> Array:
+        from dplq.files.matrices import matrix_from
+
+        request = (source.model_dump_json(), square)
+        if request not in self._matrices:
+            matrix, place = matrix_from(self.path(source.file), source, square=square)
+            size = "×".join(map(str, matrix.shape)) if matrix.ndim > 1 else f"{matrix.size:,} values"
+            extent = f", {matrix.min():.6g} to {matrix.max():.6g}" if matrix.size else ""
+            self._matrices[request] = matrix, f"{place}: {size}{extent}"
+        matrix, summary = self._matrices[request]
+        self._keys.setdefault((source.file, summary), []).append(key)
+        return matrix
+
+    def disturbance(self, key: Key, section: DisturbanceSection) -> Disturbance:
+        """As recorded, before any offset or scale."""
+        from dplq.files.series import series_from
+        from dplq.files.spacing import usual_step
+
+        _check_columns(section)
+        file, request = str(section.file), section.model_dump_json(include=set(SeriesFile.model_fields))
+        if request not in self._series:
+            self._series[request] = series_from(self.path(file), section, self._grids)
+        series = self._series[request]
+        self._keys.setdefault((file, series.summary), []).append(key)
+        if series.time is None:
+            return Disturbance(series.values, section.sample_period, section.speed)
+        if section.sample_period is not None and len(series.time) > 1:
+            step = usual_step(series.time)
+            if not math.isclose(section.sample_period, step, rel_tol=1e-6):
+                problem = f"is {section.sample_period:g}, but by `time` the rows are {step:g} s apart."
+                raise InputError(f"{problem} Leave it out, and use `speed` to play them faster.", "sample_period")
+        return Disturbance(series.values, speed=section.speed, time=series.time)
+
+    def lines(self) -> list[str]:
+        lines, counts = [], Counter[str]()
+        for (file, summary), keys in self._keys.items():
+            counts[file] += 1
+            if counts[file] <= _LINES_PER_FILE:
+                key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in keys[0])
+                others = f" and {len(keys) - 1:,} more" if len(keys) > 1 else ""
+                lines.append(f"{key.removeprefix('.')}{others}: {file}, {summary}")
+        left = {file: count - _LINES_PER_FILE for file, count in counts.items() if count > _LINES_PER_FILE}
+        return lines + [f"… and {count:,} more from {file}" for file, count in left.items()]
+
+
+def _check_columns(section: DisturbanceSection) -> None:
+    def is_column(given: object) -> bool:
+        return isinstance(given, str | int) and not isinstance(given, bool)
+
+    if section.column is not None and not is_column(section.column):
+        raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
+    if section.time is None:
+        for key in sorted(section.model_fields_set & {"date_order", "timezone", "time_unit"}):
+            raise InputError("needs `time`, the column that it is about.", key)
+    elif not (1 <= len(section.time_columns) <= 2 and all(map(is_column, section.time_columns))):
+        raise InputError("must be a column's name or number, or a list of two for the date and the time.", "time")
