@@ -14,13 +14,14 @@ import dplq_cloud
 import network
 import numerics
 import pooling
+import reading
 import soak
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(network.tick_rate, network.cloud_cpu, network.start_up, network.scaling, network.realtime),
-        *(numerics.design, numerics.analysis, numerics.monte_carlo, numerics.noise, numerics.reading),
+        *(numerics.design, numerics.analysis, numerics.monte_carlo, numerics.noise, reading.reading),
         *(pooling.pooled_realtime, pooling.pooled_cloud, pooling.pooled_site, pooling.largest_fleets),
         soak.soak,
     )
