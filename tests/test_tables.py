@@ -76,6 +76,8 @@ def test_a_number_counts_columns_with_a_note_if_another_has_it_as_its_name(caplo
         ("Plant,North,South\nQuantity,Load,Wind\nUnit,MW,MW\n00:00,100,1\n01:00,110,2\n", {"column": 2}, [100, 110]),
         ("Plant,North,South\nQuantity,Load,Wind\n,MW,MW\n00:00,100,1\n01:00,110,2\n", {"column": "North"}, [100, 110]),
         ("101,102\n1.5,2.5,\n3.5,4.5,\n", {"column": "102"}, [2.5, 4.5]),
+        ('"t","load"\n"0","1.5"\n"","2.5"\n', {"column": "load"}, [1.5, 2.5]),
+        ('"t","load"\n"0","1.5"\n"1","1,002.5"\n', {"column": "load"}, [1.5, 1002.5]),
         ("a b\n1 2\n3 4\n2 rows\n", {"column": 1}, [1, 3]),
         ("Meter,4711\nday,load\nMon,5\nTue,6\n", {"column": "load"}, [5, 6]),
         ("zone,2023,2024\nEast,5,6\nWest,7,8\n", {"column": "2024"}, [6, 8]),

@@ -46,6 +46,8 @@ def read_grid(path: Path, form: TextFormat, only_shape: Shape, naming: str = "",
     delimiter = form.delimiter or (declared[1] if declared else _detect(path, text, form, only_shape))
     if whole:
         check_shape(path, _size(path, text, delimiter))
+    if '"' in text and _needs_no_quotes(text, delimiter):
+        text = text.replace('"', "")
     if delimiter == " " or '"' in text:
         return Grid(path, "\n".join(_unquoted(path, text, delimiter)), SEPARATOR, delimiter, factor)
     return Grid(path, text, delimiter, delimiter, factor)
@@ -61,6 +63,15 @@ def _size(path: Path, text: str, delimiter: str) -> tuple[int, int]:
 def _lines(text: str) -> Iterator[str]:
     """One at a time, since a list of them takes several times the file's size."""
     return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
+def _needs_no_quotes(text: str, delimiter: str) -> bool:
+    """Many exports quote every cell. Where that changes nothing, the slow way through `csv` can be spared."""
+    if delimiter in (" ", SEPARATOR):
+        return False
+    ends = f"\n{re.escape(delimiter)}"
+    cell = f'(?:"[^"{ends}]*+"|[^"{ends}]*+)'
+    return bool(re.fullmatch(f"{cell}(?:[{ends}]{cell})*+", text))
 
 
 def _unquoted(path: Path, text: str, delimiter: str) -> Iterator[str]:

@@ -52,6 +52,9 @@ def without_unit(column: Column) -> tuple[Column, str]:
 
 def _decimal_mark(table: Table, column: Column) -> str:
     """From the column's own cells. Other columns count only where they agree with the obvious reading."""
+    written = column.cells.tobytes()
+    if b"." not in written and b"," not in written:
+        return "."
     if mark := numbers.decimal_mark(_telling_cells(column)):
         return mark
     texts, which = distinct(shapes(column.cells))
