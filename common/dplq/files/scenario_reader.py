@@ -13,6 +13,7 @@ from dplq.errors import InputError, Key, under
 from dplq.files import schema
 from dplq.files.document import Document
 from dplq.files.sources import Sources
+from dplq.files.validation import validated
 from dplq.problem.agent import Agent, Device
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -64,7 +65,7 @@ def _checked(root: Any, public: bool) -> schema.ScenarioFile:
         raise InputError("a scenario is a mapping with the keys version, period, models, agents and cost.")
     if isinstance(version := root.get("version"), int) and version != schema.VERSION:
         raise InputError(f"is {version}, and this dplq reads version {schema.VERSION}.", "version")
-    file = schema.validated(schema.ScenarioFile, root)
+    file = validated(schema.ScenarioFile, root)
     for entry, agent in enumerate(file.agents):
         if public and agent.private is not None:
             problem = "must never reach the cloud. Give it the bundle that `dplq deploy` writes for it."
@@ -150,7 +151,7 @@ class _Builder:
     def _disturbance(self, given: Any) -> Disturbance | None:
         if given is None:
             return None
-        section = schema.validated(schema.DisturbanceSection, given)
+        section = validated(schema.DisturbanceSection, given)
         if (section.file is None) == (section.values is None):
             raise InputError("give either file and column, or values.")
         if section.file is None:
@@ -199,7 +200,7 @@ class _Builder:
         if not isinstance(value, dict) or "file" in value:
             return self._values(cost, key)
         with self._under(key):
-            blocks = schema.validated(schema.BlocksSection, value)
+            blocks = validated(schema.BlocksSection, value)
             return Blocks(self._values(blocks, "own"), self._values(blocks, "cross"))
 
     def _values(self, section: schema.Section, key: str) -> Any:
@@ -208,7 +209,7 @@ class _Builder:
         if not isinstance(value, dict):
             return value
         with self._under(key):
-            source = schema.validated(schema.MatrixFile, value)
+            source = validated(schema.MatrixFile, value)
             matrix = self._sources.matrix(self._key, source, square=key in _SQUARE)
         # MATLAB and CSV have no flat lists: there, a number is 1×1, and a diagonal is a row or a column.
         return matrix if key in ("A", "B", "C", "E") and matrix.size > 1 else matrix.squeeze()

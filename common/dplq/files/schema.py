@@ -1,13 +1,9 @@
 """The keys of a scenario file. Shapes and ranges are checked by the classes that the values go to."""
 
-import difflib
 import math
-from collections.abc import Iterator
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
-
-from dplq.errors import InputError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 VERSION = 1
 TEXT_KEYS = frozenset(
@@ -256,54 +252,3 @@ class ScenarioFile(Section):
     models: dict[str, ModelSection]
     agents: list[AgentSection]
     cost: CostSection
-
-
-S = TypeVar("S", bound=Section)
-
-
-def validated(section: type[S], value: Any) -> S:
-    """The section, or an InputError about its first fault. A misspelt key comes before a missing one."""
-    try:
-        return section.model_validate(value)
-    except ValidationError as failure:
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    found = "empty" if error["input"] is None else repr(error["input"])[:60]
-    if error["type"] == "extra_forbidden":
-        problem = f"is not a known key here. {_hint(section, error['loc'])}"
-    elif error["type"] == "missing":
-        problem = "is missing."
-    elif error["type"] in ("model_type", "dict_type"):
-        problem = f"must be a mapping of keys to values, but is {found}."
-    elif error["loc"][-1:] == ("schedule",):
-        problem = 'must be a list of entries such as {at: "06:30", reference: 21}.'
-    elif error["msg"].startswith("Input should"):
-        wanted = error["msg"].removeprefix("Input should").replace("valid integer", "whole number")
-        problem = f"must{wanted.replace('valid ', '')}, but is {found}."
-    else:
-        problem = f"is wrong: {error['msg']}."
-    raise InputError(problem, *error["loc"])
-
-
-def _hint(section: type[Section], key: tuple[str | int, ...]) -> str:
-    """Where the last part of `key` belongs, or what may stand in its place."""
-    places = dict(_places(section, ()))
-    here = next(kind for path, kind in places.items() if len(path) == len(key) - 1 and all(map(_fits, path, key)))
-    if elsewhere := [".".join(path) for path, kind in places.items() if key[-1] in kind.model_fields and path]:
-        return f"It belongs under {' or '.join(elsewhere[:3])}."
-    if close := difflib.get_close_matches(str(key[-1]).lower(), sorted(here.model_fields), n=1):
-        return f"Did you mean {close[0]}?"
-    return f"The keys here are {', '.join(here.model_fields)}."
-
-
-def _fits(pattern: str, part: str | int) -> bool:
-    return pattern in ("*", part)
-
-
-def _places(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], type[Section]]]:
-    """Every section below this annotation. `*` stands for any name or number."""
-    if isinstance(kind, type) and issubclass(kind, Section):
-        yield path, kind
-        for name, field in kind.model_fields.items():
-            yield from _places(field.annotation, (*path, name))
-    for inner in get_args(kind):
-        yield from _places(inner, (*path, "*") if get_origin(kind) in (list, dict) else path)
