@@ -169,7 +169,6 @@ def test_a_matrix_as_a_program_printed_it(name, expected):
     ("text", "expected"),
     [
         ("A =\n\n   1.0e+03 *\n\n    0.0009    1.2000\n         0   -0.0350\n", [[0.9, 1200], [0, -35]]),
-        ("a,b,state\n1,2,x\n3,4,y\n", [[1, 2], [3, 4]]),
         ("# a plant, 2024\nx 0,9 0,1\ny -0,2 0,8\n", A),
         (",a,b\nmean speed,1,2\nmaximum flow,3,4\n", [[1, 2], [3, 4]]),
         ("   9.0000000e-01   1.0000000e-01\n  -2.0000000e-01   8.0000000e-01\n", A),
@@ -177,6 +176,11 @@ def test_a_matrix_as_a_program_printed_it(name, expected):
 )
 def test_a_matrix_in_a_text_table(tmp_path, text, expected):
     assert matrix(saved(tmp_path, text, "m.mat" if text.startswith(" ") else "m.txt")) == expected
+
+
+def test_a_matrix_with_its_labels_last_is_refused(tmp_path):
+    with pytest.raises(dplq.InputError, match=":2: 'x' is not a finite number"):
+        matrix(saved(tmp_path, "y,x,state\n2,1,x\n4,3,y\n"))
 
 
 def test_a_matrix_printed_in_blocks_of_columns_is_refused(tmp_path):

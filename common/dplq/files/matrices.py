@@ -44,7 +44,7 @@ def _require_plain_header(table: Table) -> None:
 
 
 def _columns(table: Table) -> range:
-    """All but those at either side that are empty or hold labels, and pandas' index."""
+    """All but empty ones at either side, and a first one of labels or of pandas' index."""
 
     def texts(index: int) -> list[str]:
         return distinct(shapes(table.grid.column(table.body, index).cells))[0]
@@ -52,7 +52,7 @@ def _columns(table: Table) -> range:
     first, last = 0, table.width - 1
     while first < last and texts(first) == [""]:
         first += 1
-    while first < last and all(not text or table.kind(text) == Kind.TEXT for text in texts(last)):
+    while first < last and texts(last) == [""]:
         last -= 1
     headers = [cells for cells in table.header.values() if table.fits(cells)]
     is_index = first == 0 and bool(headers) and not headers[-1][0]
