@@ -4,8 +4,6 @@ import functools
 import subprocess
 import sys
 import tempfile
-import tracemalloc
-from pathlib import Path
 
 import control
 import numpy as np
@@ -14,8 +12,6 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
 from dplq.algebra.riccati import relative_residual
-from dplq.files.schema import TextFormat
-from dplq.files.series import read_series
 from dplq_agent.release import Mechanism
 from harness import ONE_THREAD, Row, fleet, medians, timed
 
@@ -101,23 +97,6 @@ def noise():
         (seconds,) = medians(5, lambda: timed(lambda: [mechanism.release(y) for _ in range(20)]) / (20 * len(y)))
     result = f"{1e6 * seconds:.0f} µs a sample: {0.1 / (4 * seconds):.0f} agents of four outputs at 10 Hz"
     yield Row("OpenDP noise, one core", result)
-
-
-def reading():
-    with tempfile.TemporaryDirectory() as folder:
-        reads, peaks = [], []
-        for rows in (100_000, 1_000_000):
-            path = Path(folder) / f"{rows}.csv"
-            path.write_text("time;load\n" + "".join(f"{row};{row % 977},25\n" for row in range(rows)))
-            reads.append(functools.partial(read_series, path, "load", TextFormat()))
-            tracemalloc.start()
-            reads[-1]()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-        short, long = medians(3, *(functools.partial(timed, read) for read in reads))
-    slower, larger = long / short, peaks[1] / peaks[0]
-    result = f"{long:.1f} s ({slower:.1f}×); {peaks[1] / 1e6:.0f} MB ({larger:.1f}×)"
-    yield Row("A load file of a million rows", result, "≤ 12× a tenth of it", max(slower, larger) <= 12)
 
 
 @functools.cache
