@@ -87,7 +87,7 @@ def as_symmetric(value: ArrayLike, key: str, size: int, per: str) -> Array:
     scale = _diagonal_scale(matrix)
     skew = np.abs(matrix - matrix.T) / np.maximum(np.outer(scale, scale), np.abs(matrix))
     if skew.max() > _TOLERANCE:
-        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        i, j = sorted(np.unravel_index(skew.argmax(), skew.shape))
         raise InputError(
             f"must be symmetric, but entry ({i + 1}, {j + 1}) is {matrix[i, j]:.12g} "
             f"and entry ({j + 1}, {i + 1}) is {matrix[j, i]:.12g}.",
@@ -106,7 +106,7 @@ def require_definite(matrix: Array, key: str, *, strict: bool = False) -> None:
     """Refuse a symmetric matrix that is not positive semidefinite (definite, if `strict`)."""
     scale = _diagonal_scale(matrix)
     scaled = matrix / np.outer(scale, scale)
-    if not (is_definite(matrix) if strict else np.linalg.eigvalsh(scaled)[0] >= -_TOLERANCE * len(matrix)):
+    if not (is_definite(matrix) if strict else _least_eigenvalue(scaled) >= -_TOLERANCE * len(matrix)):
         worst = np.linalg.eigh(scaled)[1][:, 0] / scale  # beside large eigenvalues, a small one is lost in rounding
         least = min(np.linalg.eigvalsh(matrix)[0], worst @ matrix @ worst / (worst @ worst))
         kind = "definite" if strict else "semidefinite"
@@ -125,7 +125,13 @@ def is_definite(matrix: Array) -> bool:
     if diagonal.min() <= 0:
         return False
     scale = np.sqrt(diagonal)
-    return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-14 * len(matrix))
+    return _least_eigenvalue(matrix / np.outer(scale, scale)) > 1e-14 * len(matrix)
+
+
+def _least_eigenvalue(matrix: Array) -> float:
+    diagonal = np.diag(matrix)
+    is_diagonal = np.count_nonzero(matrix) == np.count_nonzero(diagonal)
+    return float((diagonal if is_diagonal else np.linalg.eigvalsh(matrix)).min())
 
 
 def rank(matrix: Array) -> int:

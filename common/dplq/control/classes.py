@@ -34,7 +34,7 @@ class Classes:
         known: dict[object, int] = {}
         for entry, agent in enumerate(agents):
             model = agent.model
-            runs = [((model.B.shape, model.A.tobytes(), model.B.tobytes()), agent.count)]
+            runs = [(model.dynamics, agent.count)]
             for key, count in runs if shared else [(object(), 1) for _ in range(agent.count)]:
                 number = known.setdefault(key, len(known))
                 if number == len(self.models):

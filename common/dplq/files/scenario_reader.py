@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dplq.algebra.arrays import as_array, as_vector
+from dplq.algebra.arrays import as_array, as_vector, require_dense
 from dplq.control.design import Scenario
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
@@ -81,10 +81,7 @@ class _Builder:
     def scenario(self, file: schema.ScenarioFile) -> Scenario:
         if file.period <= 0:
             raise InputError(f"must be above 0, not {file.period:g}.", "period")
-        models, agents, links = {}, [], []
-        for name, section in file.models.items():
-            with self._under("models", name):
-                models[name] = self._model(name, section, file.period)
+        models, agents, links = self._models(file), [], []
         for entry, agent in enumerate(file.agents):
             with self._under("agents", entry):
                 if agent.model not in models:
@@ -100,6 +97,17 @@ class _Builder:
         scenario.set_fallback(fallback)
         scenario.sources = self._sources.lines()
         return scenario
+
+    def _models(self, file: schema.ScenarioFile) -> dict[str, Model]:
+        """Too large a design is refused here, since the agents of large models are slow to build."""
+        models, sizes, used = {}, {}, {agent.model for agent in file.agents}
+        for name, section in file.models.items():
+            with self._under("models", name):
+                model = models[name] = self._model(name, section, file.period)
+            if name in used:
+                sizes[model.dynamics] = max(model.n, model.m)
+                require_dense(sum(sizes.values()), "models")
+        return models
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}

@@ -142,6 +142,11 @@ class Model:
         B, E = [0, 0, governor, 0], [-1 / inertia, 0, 0, 0]
         return cls(A, B, E=E, continuous=True, period=period, **options)
 
+    @property
+    def dynamics(self) -> tuple[int, bytes, bytes]:
+        """Equal for models with the same A and B, which share one design."""
+        return self.m, self.A.tobytes(), self.B.tobytes()
+
     @cached_property
     def outputs_are_states(self) -> bool:
         return np.array_equal(self.C, np.eye(self.n))
