@@ -62,7 +62,7 @@ class PlantTests:
         if what := first(self._dead.raised & self._of_cloud, None):
             return f"{what} does not answer its input: a dead actuator, a stuck sensor, or an unmodelled load?"
         if what := first(self._stuck.raised, "q"):
-            return f"{what} does not move as its model says: a stuck sensor?"
+            return f"{what} does not move as its model says: a stuck sensor, or an unmodelled load?"
         if what := first(self._offset.raised, "q"):
             return f"{what} keeps away from what its model predicts"
         if what := first(self._wild.raised, "q"):
