@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dplq
+from dplq.control.evidence import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
 from dplq_agent.alarms import Alarms
 from dplq_agent.loop import Truth
@@ -101,6 +102,15 @@ def test_the_cloud_names_long_saturation_and_a_site_that_is_left_out():
     assert loop.run(130)[0] == {"a": "input 1 of a has long been at its limit"}
     loop.sites["b"].plant.state = np.array([1e6])
     assert loop.run(2)[0]["b"].startswith("left out, since its releases are far")
+
+
+@pytest.mark.parametrize("test", [Unchanged(8), Saturation(np.zeros(2), np.ones(2))])
+def test_a_value_that_moves_only_within_each_block_is_neither_stuck_nor_saturated(test):
+    for _ in range(20):
+        for tick in range(BLOCK):
+            test.see(np.array([1, 0.5 if tick == 3 else 1]))
+        test.look()
+    assert test.raised.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("pooled", [False, True])

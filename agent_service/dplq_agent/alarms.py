@@ -8,7 +8,7 @@ import numpy as np
 from dplq.algebra.arrays import Array
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
-from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Streak, Watched, first_named
+from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Streak, Unchanged, Watched, first_named
 from dplq.control.units import Unit, over_units
 from dplq.problem.vectors import InputLimits
 from dplq.wire.alarm_log import AlarmLog
@@ -30,7 +30,7 @@ class Alarms:
         units, self._faults, self._log = scenario.units, faults, AlarmLog(log)
         self._agents, self._counts = [unit.agent for unit in units], [unit.count for unit in units]
         self._limits = limits = InputLimits.of(scenario.agents)
-        self._saturation, self._frozen, self._astray = Saturation(limits.min, limits.max), Streak(8), Streak(5)
+        self._saturation, self._frozen, self._astray = Saturation(limits.min, limits.max), Unchanged(8), Streak(5)
         self._watched = Watched([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in units])
         self._dead = DeadInputs(self._watched)
         weights = (scenario.fallback_Q or scenario.Q).diagonal([(unit.model.n, unit.count) for unit in units])
@@ -39,24 +39,25 @@ class Alarms:
         self._usual = np.repeat([_usual_error(unit) for unit in units], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
-        self._reading, self._error = np.array(np.nan), np.array(np.inf)
+        self._error = np.array(np.inf)
         self.raised: dict[str, str] = {}
 
     def observe(self, step: Step, truth: Truth) -> None:
         if truth.law.innovation is not None and step.noisy_output is not None:
             self._pairs.append((self._watched.outputs(truth.law.innovation), self._watched.inputs(self._u)))
+        self._saturation.see(step.u)
+        if truth.measured is not None:
+            self._frozen.see(truth.measured)
         self._u, self._ticks = step.u, self._ticks + 1
         if self._ticks % BLOCK == 0:
-            self._look(step, truth)
+            self._look(truth)
             self.raised = {kind: cause for kind, cause in zip(KINDS, self._causes(), strict=True) if cause}
             self._log.note(self.raised)
 
-    def _look(self, step: Step, truth: Truth) -> None:
+    def _look(self, truth: Truth) -> None:
         if self._limits.any:
-            self._saturation.look(step.u)
-        if truth.measured is not None:
-            self._frozen.add(truth.measured == self._reading)
-            self._reading = truth.measured
+            self._saturation.look()
+        self._frozen.look()
         if self._pairs:
             self._dead.look(*(np.nan_to_num(values) for values in zip(*self._pairs, strict=True)))
             self._pairs.clear()

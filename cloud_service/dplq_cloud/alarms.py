@@ -37,11 +37,13 @@ class PlantTests:
         """`applied` is the input of the tick before, if the cloud knows it."""
         watched, u = self._watched, self._no_input if applied is None else applied
         self._ticks.append((watched.outputs(y), watched.outputs(innovation), watched.inputs(u)))
+        if applied is not None:
+            self._saturation.see(applied)
         if len(self._ticks) == BLOCK:
             self._test(*map(np.array, zip(*self._ticks, strict=True)))
             self._ticks.clear()
             if self._limits.any and applied is not None:
-                self._saturation.look(applied)
+                self._saturation.look()
             self.finding = self._worst()
 
     def _test(self, y: Array, innovations: Array, inputs: Array) -> None:

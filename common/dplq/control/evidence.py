@@ -46,16 +46,38 @@ class Streak:
         self.raised = self._lengths >= self._blocks
 
 
-class Saturation(Streak):
+class Unchanged(Streak):
+    """Values that stay exactly the same. `see` gets every tick's, and `look` is called at the end of each block."""
+
+    def __init__(self, blocks: int) -> None:
+        super().__init__(blocks)
+        self._first: Array = np.array(np.nan)
+        self._latest = self._first
+        self._same: Mask | None = None  # ticks within a block are compared only once two blocks have ended alike
+
+    def see(self, values: Array) -> None:
+        self._latest = values
+        if self._same is not None:
+            self._same &= values == self._first
+
+    def look(self) -> None:
+        same = self._counts(self._latest) & (self._latest == self._first if self._same is None else self._same)
+        self.add(same)
+        self._first, self._same = self._latest, np.ones(same.shape, dtype=bool) if same.any() else None
+
+    def _counts(self, values: Array) -> Mask:
+        return np.ones(values.shape, dtype=bool)
+
+
+class Saturation(Unchanged):
     """Inputs that stay at one of their limits."""
 
     def __init__(self, least: Array, most: Array) -> None:
         super().__init__(10)
-        self._least, self._most, self._sides = least, most, np.zeros(len(least))
+        self._least, self._most = least, most
 
-    def look(self, u: Array) -> None:
-        before, self._sides = self._sides, np.select([u <= self._least, u >= self._most], [-1, 1])
-        self.add((self._sides != 0) & (self._sides == before))
+    def _counts(self, values: Array) -> Mask:
+        return (values <= self._least) | (values >= self._most)
 
 
 class Expected(NamedTuple):
