@@ -22,8 +22,11 @@ class Loop:
         self.sites = {site.name: MemorySite(site, site.part_of(scenario), seed) for site in sites(scenario)}
         self.alarms = {name: Alarms(site.part, list) for name, site in self.sites.items()}
         self.dead, self.stuck, self._readings = {}, {}, {}
+        self.join()
+
+    def join(self):
         for site in self.sites.values():
-            self.cloud.join(admit(site.core.join().join, site.site, scenario.period, realtime=False), 0)
+            self.cloud.join(admit(site.core.join().join, site.site, self.cloud.period, realtime=False), 0)
 
     def run(self, ticks):
         """Returns the first cause that the cloud gave for each site, and that each site gave for each kind."""
@@ -93,6 +96,16 @@ def test_a_dead_heater_is_named_and_the_alarm_ends_once_it_is_mended(feedback, c
     loop.run(400)
     assert loop.run(200) == ({}, {})
     assert any(message.startswith("ALARM") and "room" in message for message in caplog.messages)
+
+
+def test_a_site_that_keeps_reconnecting_still_raises_its_alarm_and_keeps_it():
+    loop = Loop(heated_room("cloud"))
+    loop.run(100)
+    loop.dead["room"] = 0
+    for _ in range(5):
+        loop.run(20)
+        loop.join()
+    assert "does not answer its input" in loop.cloud.members["room"].alarm
 
 
 def test_the_cloud_names_long_saturation_and_a_site_that_is_left_out():

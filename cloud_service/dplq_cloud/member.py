@@ -18,6 +18,7 @@ from dplq.problem.vectors import InputLimits, initial_estimates, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
 from dplq_cloud.admission import Admission
+from dplq_cloud.alarms import PlantTests
 from dplq_cloud.watch import Cause, Watch
 
 _REPORTS_NEW = 100
@@ -75,6 +76,7 @@ class Member:
         self._replay: Reading | None = None
         self._following = False
         self.admission: Admission | None = None
+        self._tests: PlantTests | None = None
         self.next_tick = self.missed = 0
         self.lateness = 0.0
 
@@ -91,7 +93,7 @@ class Member:
     def alarm(self) -> str | None:
         if self.watch.cause and (self.watch.cause is not Cause.NEW or self.watch.reports_left_out > _REPORTS_NEW):
             return f"left out, since {self.watch.cause}"
-        return self.admission.tests.finding if self.admission else None
+        return self._tests.finding if self._tests else None
 
     @property
     def reading(self) -> Reading | None:
@@ -106,6 +108,8 @@ class Member:
         same_state = self.admission and self.admission.reference_digest == admission.reference_digest
         if not (same_state and self._answer and self._answer.reading.tick == admission.tick):
             self._answer = None
+        if not (same_state and self._tests and self._tests.expects_the_same(admission.tests)):
+            self._tests = admission.tests  # a mere reconnect ends no alarm
         self.admission, self._filter, self._clip = admission, admission.filter, admission.limits
         self.watch.set_limits(admission.limits)
         if not self.watch.has_counted:
@@ -140,7 +144,7 @@ class Member:
         return self._answer.message
 
     def read(self, report: wire.Report) -> Reading:
-        assert self.admission is not None
+        assert self.admission is not None and self._tests is not None
         tick, estimate, applied, answer = report.tick, report.estimate, report.applied_input, self._answer
         if not self.next_tick <= tick < limits.TICK:
             raise PeerError(f"tick {tick} is impossible: the next is {self.next_tick} or later")
@@ -158,7 +162,7 @@ class Member:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
         innovation = self._filter.innovation(prior, y)
-        self.admission.tests.observe(y, innovation, before)
+        self._tests.observe(y, innovation, before)
         return Reading(tick, y, self._filter.update(prior, innovation), self._surprise(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
