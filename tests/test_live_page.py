@@ -9,11 +9,14 @@ from urllib.parse import urlsplit
 import pytest
 
 import dplq
+from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq_cli.live.server import serving
+from dplq_cloud.core import Coordinator
+from dplq_cloud.traces import Traces
 from support.browser import CHROMIUM, opened, plotted
 from support.processes import columns, wait_for
-from support.scenarios import local, tanks, written
+from support.scenarios import PRIVACY, local, tanks, written
 
 MARKUP = "<img src=x onerror=alert(1)>"
 in_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
@@ -165,3 +168,10 @@ def test_the_page_is_read_only_and_refuses_a_foreign_host(bound, own, foreign):
             serving(Address.parse(urlsplit(url).netloc, ""), fetch),
         ):
             pass
+
+
+def test_the_cloud_shows_a_pooled_agents_own_entry():
+    options = {"count": 5, "site": "s", "feedback": "local", "pooled": True}
+    agents = [dplq.Agent(name, dplq.Model(0.5, 1, W=1), PRIVACY, **options) for name in "ab"]
+    traces = Traces(Coordinator(dplq.Scenario(agents, Q=1, R=1), realtime=False, patience=1))
+    assert [traces.reply(wire.TraceRequest(agent=name)).agent for name in ("b-3", "b", "c-1", "")] == list("bbaa")

@@ -24,7 +24,8 @@ class Traces:
             self._history.start([(name, next(site.agents[0].names)) for name, site in self._sites.items()])
         site = self._sites.get(request.site) or next(iter(self._sites.values()))
         known = choices(site.agents)
-        name = request.agent if request.agent in known else next(iter(known))
+        entry = request.agent.rpartition("-")[0]  # which stands for an agent that is pooled
+        name = next(name for name in (request.agent, entry, *known) if name in known)
         rows, agent = self._history.rows((site.name, name)), site.agents[known[name].entry]
         return wire.TraceReply(
             site=site.name,
