@@ -162,6 +162,7 @@ def test_the_page_is_read_only_and_refuses_a_foreign_host(bound, own, foreign):
     with serving(Address(bound, 0), fetch) as url:
         assert [ask(url, Host=host) for host in own] == [(200, b'{"value": null}')] * len(own)
         assert {ask(url, path, Host=host)[0] for host in foreign for path in ("/", "/data")} == {403}
+        assert [ask(url, **{"Sec-Fetch-Site": site})[0] for site in ("same-origin", "cross-site")] == [200, 403]
         assert (ask(url, method="POST")[0], ask(url, "/server.py")[0]) == (405, 404)
         with (
             pytest.raises(dplq.InputError, match="Choose another --web"),

@@ -1,4 +1,4 @@
-"""Serves the page from a thread of its own, so that no browser can hold up a tick. It can change nothing."""
+"""Serves the page from a thread of its own, so that no tick waits for a browser. It can change nothing."""
 
 import asyncio
 import importlib.util
@@ -24,6 +24,7 @@ Fetch = Callable[[str, str], Awaitable[dict[str, Any]]]
 
 _HERE = Path(__file__).parent
 _FRESH_SECONDS = 0.25  # however many browsers ask, the source is asked no more often for the same thing
+_REST_SECONDS = 0.05  # between any two questions, whose answers take the interpreter from the ticks
 _WARM_SECONDS = 2
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
@@ -80,6 +81,8 @@ def _application(host: str, fetch: Fetch) -> web.Application:
         return response
 
     async def data(request: web.Request) -> web.Response:
+        if request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
+            raise web.HTTPForbidden(text="Only the page itself may ask for its data.")
         return web.json_response(text=await fresh(request.query.get("site", ""), request.query.get("agent", "")))
 
     async def fresh(*key: str) -> str:
@@ -87,6 +90,7 @@ def _application(host: str, fetch: Fetch) -> web.Application:
             for old in [known for known, (when, _) in latest.items() if when < time.monotonic() - _FRESH_SECONDS]:
                 del latest[old]
             if key not in latest:
+                await asyncio.sleep(_REST_SECONDS if latest else 0)
                 text = json.dumps(_finite(await fetch(*key)))
                 latest[key] = time.monotonic(), text
             return latest[key][1]
