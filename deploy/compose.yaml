@@ -69,7 +69,7 @@ services:
     <<: *dplq
     command: [status, /bundle, --web, "0.0.0.0:${DPLQ_WEB_PORT:-8750}"]
     volumes: ["operator-bundle:/bundle:ro"]
-    networks: [control, default]
+    networks: [default] # it has no password, so the areas must not reach it
     ports: ["127.0.0.1:${DPLQ_WEB_PORT:-8750}:${DPLQ_WEB_PORT:-8750}"]
     restart: unless-stopped
 

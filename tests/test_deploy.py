@@ -60,6 +60,10 @@ def assert_page_shows(port, count):
     assert "plotly.js" in get(f"http://localhost:{port}/plotly.js")[:200]
 
 
+def assert_apart(page, site):
+    assert not page["NetworkSettings"]["Networks"].keys() & site["NetworkSettings"]["Networks"].keys()
+
+
 def references(sites):
     return {name: site["reference_digest"] for name, site in sites.items()}
 
@@ -97,6 +101,7 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterw
     assert f"http://localhost:{web}/" in compose("logs", "page").stdout
     assert container("page")["NetworkSettings"]["Ports"][f"{web}/tcp"][0]["HostIp"] == "127.0.0.1"
     assert_page_shows(web, 10)
+    assert_apart(container("page"), containers["north-1"])
 
     # The cloud is killed, and its address is taken by the time that it is made again.
     docker("rm", "--force", containers["cloud"]["Id"])
@@ -198,7 +203,10 @@ def test_a_generated_compose_file_runs(generated, image, afterwards):
     afterwards(*command, "down", "--volumes", cwd=generated)
     run(*command, "up", "--detach", cwd=generated, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
     assert_page_shows(web, 2)
-    cloud = run(*command, "ps", "-q", "cloud", cwd=generated).stdout.strip()
+    cloud, page, site = (
+        run(*command, "ps", "-q", name, cwd=generated).stdout.strip() for name in ("cloud", "page", "site-a")
+    )
+    assert_apart(inspect(page), inspect(site))
     assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
 
 

@@ -44,7 +44,8 @@ def write_compose(deployment: Deployment, image: str) -> Path:
         common = {"image": image, "user": f"{user}:{group}", "cap_drop": ["ALL"], "restart": "unless-stopped"}
         services[name] = common | _service(bundle) | {"secrets": mounts}
     volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}
-    document = {"version": "3.8", "services": services, "secrets": secrets, "volumes": volumes}
+    networks: dict[str, Any] = {"operator": {}}
+    document = {"version": "3.8", "services": services, "networks": networks, "secrets": secrets, "volumes": volumes}
     write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
     return path
 
@@ -54,6 +55,7 @@ def _service(bundle: Bundle) -> dict[str, Any]:
         return {
             "command": ["status", _BUNDLE, "--cloud", SERVICE, "--web", f"0.0.0.0:{_WEB_PORT}"],
             "ports": [f"127.0.0.1:{_WEB_PORT}:{_WEB_PORT}"],
+            "networks": ["operator"],  # it has no password, so the sites must not reach it
             # A Swarm would publish that port on every interface, so there the page runs only where it is asked for.
             "deploy": {"placement": {"constraints": ["node.labels.dplq-page == true"]}},
         }
@@ -65,6 +67,8 @@ def _service(bundle: Bundle) -> dict[str, Any]:
     }
     if bundle.manifest.site:
         service |= {"volumes": [f"{_name(bundle)}-state:{_STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
+    else:
+        service["networks"] = ["default", "operator"]
     return service
 
 
