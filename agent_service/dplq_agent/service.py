@@ -71,7 +71,11 @@ def run_agent(
                 options.out, recorded.agents, site.core.tick, simulated=not devices, measured=measured
             )
             watchers.append(_recorder(records, recorded, measured=measured))
-        alarms = Alarms(scenario, lambda: devices.faults if isinstance(devices, Devices) else [])
+
+        def faults() -> list[str]:
+            return devices.faults if isinstance(devices, Devices) else []
+
+        alarms = Alarms(scenario, faults)
         watchers.append(alarms.observe)
         view = OwnerView(name, scenario, alarms, site.ledger)
         if options.show or options.true_values:
@@ -91,7 +95,7 @@ def run_agent(
                 )
             try:
                 signalled = await until_signalled(client.run(), loop.keep_time(), _report_status(loop, client, store))
-                faults = devices.faults if isinstance(devices, Devices) else []
+                lasting = faults()
             finally:
                 if devices:
                     await devices.close()
@@ -99,7 +103,7 @@ def run_agent(
                 "ticks": loop.ticks,
                 "fallback_ticks": loop.fallback_ticks,
                 "finished": not signalled,
-                "faults": faults,
+                "faults": lasting,
             }
 
         return uvloop.run(serve())
