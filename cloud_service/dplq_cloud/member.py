@@ -144,7 +144,8 @@ class Member:
         return self._answer.message
 
     def read(self, report: wire.Report) -> Reading:
-        assert self.admission is not None and self._tests is not None
+        assert self.admission is not None
+        assert self._tests is not None
         tick, estimate, applied, answer = report.tick, report.estimate, report.applied_input, self._answer
         if not self.next_tick <= tick < limits.TICK:
             raise PeerError(f"tick {tick} is impossible: the next is {self.next_tick} or later")
