@@ -205,8 +205,9 @@ class Member:
 
     def _surprise(self, outputs: Released) -> float:
         assert self.admission is not None
-        scaled = outputs / self.admission.deviations
-        return float(max(scaled.max(), -scaled.min()))
+        scaled = np.abs(outputs)
+        scaled /= self.admission.deviations
+        return float(scaled[scaled.argmax()])  # several times quicker than max() on a few values
 
     def _move(self, moves: dict[State, State]) -> None:
         self.state = moves.get(self.state, self.state)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Mask, Secret
+from dplq.algebra.arrays import Array, Mask
 from dplq.algebra.blocks import BlockDiagonal, Means
-from dplq.control.kalman import Filter
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 
@@ -30,7 +29,7 @@ class Evidence:
 
     def add(self, log_ratios: Array) -> None:
         gains = np.minimum(log_ratios, _THRESHOLD / 4) - self.raised  # once raised, it lapses unless it is renewed
-        self._sums = (self._sums + gains).clip(0, 1.5 * _THRESHOLD)
+        self._sums = np.minimum(np.maximum(self._sums + gains, 0), 1.5 * _THRESHOLD)
         self.raised = self._sums >= np.where(self.raised, 1, _THRESHOLD)
 
 
@@ -116,19 +115,20 @@ class DeadInputs(Evidence):
     def __init__(self, watched: Watched) -> None:
         super().__init__(sum(watched.rows))
         parts = list(zip(watched.entries, watched.pools, watched.rows, strict=True))
-        self._filter = Filter([(entry.model, entry.F, rows) for entry, _, rows in parts])
+        self._carry = BlockDiagonal((e.model.A - e.model.A @ e.F @ e.model.C, rows) for e, _, rows in parts)
+        self._B = BlockDiagonal((entry.model.B, rows) for entry, _, rows in parts)
+        self._C = BlockDiagonal((entry.model.C, rows) for entry, _, rows in parts)
         self._whiten = BlockDiagonal((_whitener(entry.S / pool), rows) for entry, pool, rows in parts)
         self._by_row = BlockDiagonal((np.ones((1, entry.model.q)), rows) for entry, _, rows in parts)
-        self._error = Secret(np.zeros(sum(entry.model.n * rows for entry, _, rows in parts)))
+        self._error: Array = np.zeros(self._carry.shape[0])
 
     def look(self, innovations: Array, inputs: Array) -> None:
         """A row for each tick. The inputs are those of the tick before."""
-        foretold = []
-        for u in -inputs:
-            prior = self._filter.predict(self._error, u)
-            foretold.append(self._filter.outputs(prior))
-            self._error = self._filter.update(prior, Secret(-foretold[-1]))
-        rival, seen = self._whiten(np.array(foretold)), self._whiten(innovations)
+        errors = self._B(-inputs)
+        for error in errors:  # e ← A(I − FC)e − B u
+            error += self._carry(self._error)
+            self._error = error
+        rival, seen = self._whiten(self._C(errors)), self._whiten(innovations)
         self.add(self._by_row((rival * (seen - rival / 2)).sum(axis=0)))
 
 
