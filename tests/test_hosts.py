@@ -4,9 +4,11 @@ import errno
 import fcntl
 import json
 import os
+import re
 import shutil
 import signal
 import stat
+import tomllib
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -204,3 +206,11 @@ def test_an_authority_with_name_constraints_gives_certificates_that_connect(proc
     assert "forbid the name `cloud`" in caplog.text
     processes.cloud("--clock", "lockstep", "--ticks", 3)
     assert processes.agent("a").result()["ticks"] == 3
+
+
+def test_the_image_has_a_pin_for_every_dependency():
+    def names(lines):
+        return {re.match(r"[\w.-]+", line)[0].lower().replace("_", "-") for line in lines}
+
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert not names(needed) - names((ROOT / "deploy" / "requirements.txt").read_text().split()), "run make pins"

@@ -91,3 +91,16 @@ def test_the_first_release_is_refused_by_name_where_it_cannot_serve_local_feedba
         cloud = processes.cloud()
     assert "too old for local feedback" in agent("deployed/agents/a").ends(2).log
     assert "model tank of a differs" in cloud.log
+
+
+def test_nor_does_it_take_a_pooled_site_for_one_that_is_not(processes, first_release):
+    content = tanks("a")
+    content["agents"][0] |= {"count": 3, "site": "a"}
+    processes.deploy(content)
+    plain = (processes.deployed / "cloud" / "scenario.yaml").read_text()
+    content["agents"][0] |= {"feedback": "local", "pooled": True}
+    processes.deploy(content)
+    (processes.deployed / "cloud" / "scenario.yaml").write_text(plain)
+    with processes.using(first_release):
+        processes.cloud()
+    assert "too old for local feedback or pooling" in processes.agent("a").ends(2).log
