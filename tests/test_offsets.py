@@ -46,6 +46,7 @@ def test_a_warning_gives_the_state_that_the_plant_settles_at(scenario, cause):
     settled = dplq.simulate(scenario, ticks=2000, runs=1, seed=0, record=True).series("state")[1000:].mean(axis=0)
     assert float(value) == pytest.approx(settled[["air", "walls"].index(state)], abs=0.02)
     assert cause in note
+    assert cause != "R prices the input" or ("reference noise" in note) != scenario.agents[0].local
 
 
 def test_there_is_no_warning_where_the_reference_is_reached():

@@ -63,7 +63,8 @@ def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
         yield f"{agent.name} ignores its model's `drift`", "That needs `feedback: local`."
     rests = np.vstack([resting + (each - reference) @ law.G.T for each in stated])
     if what := _miss(unit, rests, nearest, wanted):
-        yield what, f"R prices the input that would hold the reference. Lower R, or use {_DRIFT}."
+        scatter = "" if agent.local else "That is on average: the reference noise moves it too, once for each release. "
+        yield what, f"{scatter}R prices the input that would hold the reference. Lower R, or use {_DRIFT}."
     if any(agent.series):
         load = np.array([one.values[np.abs(one.values).argmax()] if one else 0 for one in agent.series])
         if what := _miss(unit, rests + _under_load(unit, model.E @ load), rests + aim.G_d @ load, wanted):
