@@ -99,6 +99,11 @@ def test_the_findings_are_three_sentences(name, expected):
     assert len(re.findall(r"\.( |$)", text)) == 3
 
 
+@pytest.mark.parametrize(("name", "covered"), [("load-step", False), ("hidden-load", True)])
+def test_a_recorded_load_that_no_guarantee_covers_is_named(cli, name, covered):
+    assert ("No guarantee on disturbances covers" in cli("analyze", name)) != covered
+
+
 def test_the_report_opens_with_them(cli, tmp_path):
     cli("report", "starter", "--ticks", 3, "--runs", 2)
     first = (tmp_path / "report.html").read_text().partition("<p>")[2]

@@ -83,17 +83,24 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
 
 
 def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
-    rows = []
+    rows, uncovered = [], []
     for agent, found in zip(scenario.agents, analysis.agents, strict=True):
         for column, needed in enumerate(found.series_adjacency):
             if needed:
                 name = agent.name if len(agent.series) == 1 else f"{agent.name}, disturbance {column + 1}"
                 day = "as all of it" if needed.day is None else figure(needed.day, 3)
-                given = figure(agent.adjacency("disturbance")[column], 3) if agent.privacy.disturbance else "none"
-                rows.append((name, figure(needed.whole, 3), day, given))
+                given = agent.adjacency("disturbance")[column] if agent.privacy.disturbance else 0
+                rows.append((name, figure(needed.whole, 3), day, figure(given, 3) if given else "none"))
+                if given < (needed.whole if needed.day is None else needed.day):
+                    uncovered.append(name)
     if rows:
         title = "The adjacency under privacy.disturbance that would hide each recorded series"
         yield Table(title, ["", "all of it", "any one day", "this scenario"], rows)
+        if uncovered:
+            yield (
+                f"No guarantee on disturbances covers the recorded load of {_listed(uncovered)}. For one, give "
+                "`privacy.disturbance` that adjacency. It needs `feedback: local` and `drift`."
+            )
         hidden = [one for agent in scenario.agents if agent.privacy.disturbance for one in agent.series if one]
         if any(one.speed == 1 and one.duration <= DAY for one in hidden):
             yield "A day is 86,400 s of the recording. If a series is played faster than recorded, give its `speed`."

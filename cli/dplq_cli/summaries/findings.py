@@ -25,6 +25,8 @@ def _cost(analysis: "Analysis") -> str:
 def _worth(analysis: "Analysis") -> str:
     cost, local = analysis.cost, analysis.cost_by_feedback.get("local")
     worth = cost.without_cloud - cost.non_private
+    if sum(agent.count for agent in analysis.agents) == 1:
+        return "With one agent, the cloud has nothing to coordinate."
     if worth <= 1e-9 * cost.non_private:
         return "The cost hardly couples the sites, so they would do as well with no cloud."
     if cost.of_privacy <= worth:
@@ -43,4 +45,6 @@ def _hidden(analysis: "Analysis") -> str:
         return f"Some pushes are not hidden at any size; about those that are, an observer is {guess}."
     lasting = all(agent.hidden.step and 0 not in agent.hidden.step for agent in agents)
     events = "Brief events and lasting loads" if lasting else "Brief events, but no lasting load,"
-    return f"{events} are hidden up to the sizes that `dplq analyze` gives: an observer is {guess}."
+    bare = any(any(agent.series_adjacency) and agent.disturbance_epsilon is None for agent in agents)
+    caveat = "; a whole recorded load needs `privacy.disturbance`" if bare else ""
+    return f"{events} are hidden up to the sizes that `dplq analyze` gives, and an observer is then {guess}{caveat}."
