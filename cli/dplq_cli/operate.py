@@ -71,7 +71,7 @@ def run(
             stack.enter_context((page := BothSides()).serving(web_address(web)))
         reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
         result = launch(scenario, experiment, reach, page)
-    terminal.present(result, summaries.of_run(scenario, source, result), as_json)
+    terminal.present(result, summaries.of_run(scenario, source, out, result), as_json)
 
 
 def deploy(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dplq_cli.deployment.bundles import Deployment
 
 
-def of_run(scenario: "Scenario", source: str, result: dict[str, Any]) -> Iterator[Block]:
+def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str, Any]) -> Iterator[Block]:
     yield privacy_table(scenario)
     rows = [
         ("average cost", figure(result["cost"])),
@@ -29,11 +29,13 @@ def of_run(scenario: "Scenario", source: str, result: dict[str, Any]) -> Iterato
     yield Table(f"{result['ticks']:,} ticks; agents: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
     analysis = analyze(scenario)
     yield replace(comparison(analysis), title="The long-run cost, worked out exactly")
-    yield "One run's average differs from that by chance, and by its start."
-    yield from left_out(scenario)
+    missing = list(left_out(scenario))
+    also = ", and perhaps many times over by what those figures leave out." if missing else "."
+    yield f"One run's average differs from that by chance and by its start{also}"
+    yield from missing
     yield findings(analysis)
-    name = shlex.quote(source)
-    yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}` for plots."
+    name, records = shlex.quote(source), f" --records {shlex.quote(str(out))}" if out else ""
+    yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}{records}` for plots."
 
 
 def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:
