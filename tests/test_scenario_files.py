@@ -257,3 +257,25 @@ def test_the_buildings_zones_reach_their_own_set_points():
     run = dplq.simulate(dplq.load("building"), ticks=1500, runs=1, seed=0, record=True)
     np.testing.assert_allclose(run.series("state")[-500:, ::2].mean(axis=0), [3, 4, 2.5, 4.5, 2], atol=0.9)
     assert run.series("input").min() >= 0
+
+
+def test_slips_that_would_change_the_plant_in_silence_are_warned_of(tmp_path, caplog):
+    content = document("starter")
+    content["models"]["cart"] |= {"E": [0, 1], "continuous": False}
+    dplq.load(written(tmp_path, content))
+    assert not caplog.text
+    del content["models"]["cart"]["continuous"]
+    content["agents"][0]["private"]["disturbance"] = {"values": [1, 3], "sample_period": 1}
+    dplq.load(written(tmp_path, content))
+    assert "A of cart looks continuous" in caplog.text
+    assert "a disturbance starts at 1, which is taken off" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "form"), [({"input_limits": [0, 12]}, "keys here are min, max"), ({"A": ["0 1; 0 0"]}, "Write rows as")]
+)
+def test_a_value_in_the_wrong_form_is_shown_the_right_one(tmp_path, change, form):
+    content = document("starter")
+    content["models"]["cart"] |= change
+    with pytest.raises(dplq.InputError, match=form):
+        dplq.load(written(tmp_path, content))

@@ -34,7 +34,8 @@ def as_array(value: ArrayLike, key: str, *, infinite: bool = False) -> Array:
             if isinstance(item, list | tuple | np.ndarray):
                 raise InputError("has rows of different lengths.", key)
             if isinstance(item, bool) or not isinstance(item, Real):
-                raise InputError(f"must hold real numbers only, not {item!r}.", key)
+                form = " Write rows as [[1, 2], [3, 4]]." if isinstance(item, str) and " " in item else ""
+                raise InputError(f"must hold real numbers only, not {item!r}.{form}", key)
     array = np.array(value, dtype=np.float64)
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"must be a number, a list or a list of rows, but has shape {array.shape}.", key)

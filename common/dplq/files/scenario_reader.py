@@ -7,7 +7,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dplq.algebra.arrays import as_array, as_vector, require_dense
+import numpy as np
+
+from dplq.algebra.arrays import Array, as_array, as_vector, require_dense
 from dplq.control.design import Scenario
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
@@ -123,7 +125,11 @@ class _Builder:
         A, B, E = (self._values(section, key) for key in "ABE")
         if A is None or B is None:
             raise InputError("is missing. Give A and B, or lfc.", "A" if A is None else "B")
-        return Model(A, B, E=E, continuous=section.continuous, period=period, name=name, **options)
+        model = Model(A, B, E=E, continuous=section.continuous, period=period, name=name, **options)
+        if "continuous" not in section.model_fields_set and _looks_continuous(model.A):
+            advice = "Give `continuous: true`, or `false` if that is meant."
+            log.warning("%s: A of %s looks continuous, but is read in discrete time. %s", self._path, name, advice)
+        return model
 
     def _agent(self, section: schema.AgentSection, model: Model) -> Agent:
         budgets: dict[str, Any] = {}
@@ -170,10 +176,9 @@ class _Builder:
         else:
             series = self._sources.disturbance(self._key, section)
         first = series.values[0]
-        if section.offset is None and first and (series.values == first).all():
-            log.warning(
-                "%s: a disturbance is constant, and its first value is taken off. Give `offset: 0`.", self._path
-            )
+        if section.offset is None and first and (section.file is None or (series.values == first).all()):
+            problem = f"a disturbance starts at {first:g}, which is taken off all its values"
+            log.warning("%s: %s. Give `offset: 0` to keep it.", self._path, problem)
         offset = first if section.offset is None else section.offset
         series.values = as_array((series.values - offset) * section.scale, "values")
         return series
@@ -228,6 +233,11 @@ class _Builder:
         with under(*key):
             yield
         self._key = outer
+
+
+def _looks_continuous(A: Array) -> bool:
+    """Sampling puts slow modes near 1, and hardly ever all modes at or left of 0."""
+    return bool(A.any() and np.trace(A) <= 0 and np.linalg.eigvals(A).real.max() <= 0)
 
 
 def _check_registers(registers: list[schema.Register], key: str, wanted: int) -> None:
