@@ -61,7 +61,7 @@ def test_figures_draw_the_simulation_on_labelled_axes():
 def test_records_are_drawn_with_the_clouds_estimate_and_smoothing(cli, tmp_path):
     cli("simulate", "ten-area", "--ticks", 80, "--runs", 1, "--seed", 1, "--out", "records")
     simulation = dplq.simulate(scenario := dplq.load("ten-area"), ticks=80, runs=1, seed=1, record=True)
-    picture = list(page.recorded(scenario, tmp_path / "records", ["south-1"]))[-1]
+    picture = list(page.recorded(scenario, tmp_path / "records", ["south-1"]))[2]
     released, smoothed, estimate, true = (line.get_ydata() for line in picture.figure.axes[0].lines)
     for drawn, name in ((released, "output"), (estimate, "estimate"), (true, "state")):
         np.testing.assert_array_equal(drawn, simulation.series(name)[:, 20])
@@ -108,3 +108,4 @@ def test_the_report_opens_with_them(cli, tmp_path):
     cli("report", "starter", "--ticks", 3, "--runs", 2)
     first = (tmp_path / "report.html").read_text().partition("<p>")[2]
     assert first.startswith("Privacy costs")
+    assert "<code>feedback: local</code>" in first

@@ -113,7 +113,6 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
     analysis = dplq.analyze(scenario)
     yield summaries.findings(analysis)
-    yield from summaries.of_analysis(scenario, analysis)
     if len(names) < (count := sum(agent.count for agent in public)):
         yield f"Shown: {len(names)} of {count:,} agents. Choose others with --agent."
     kept = Recorded(scenario, names)
@@ -137,6 +136,7 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         else:
             figure = plots.record_figure(agent, scenario.period, record)
         yield Picture(f"run-{name}", figure, caption)
+    yield from summaries.of_analysis(scenario, analysis)
 
 
 def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
