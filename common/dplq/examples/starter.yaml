@@ -1,4 +1,5 @@
 # A scenario to start from. Try `dplq analyze`, `dplq simulate` and `dplq run` on it.
+# For a plant with a set point, input limits and a load, start from `dplq init thermostat`.
 version: 1
 period: 0.1                     # seconds per tick
 
