@@ -24,9 +24,10 @@ agents:
       # Each area hides its own load. What five areas have in common is √5 times less hidden.
       disturbance: {epsilon: 1, delta: 0.001, adjacency: 0.0065}
     private:
-      disturbance:                        # pu, each hour from midnight; the first value is taken off
+      disturbance:                        # pu, each hour from midnight
         values: [0.26, 0.23, 0.215, 0.21, 0.21, 0.22, 0.25, 0.3, 0.335, 0.345, 0.35, 0.35, 0.34,
                  0.33, 0.325, 0.33, 0.35, 0.39, 0.42, 0.41, 0.385, 0.35, 0.315, 0.285, 0.26]
+        offset: 0.26                      # the load at which the model was linearised
         sample_period: 3600
         speed: 100
   - <<: *north
@@ -36,6 +37,7 @@ agents:
       disturbance:
         values: [0.18, 0.17, 0.165, 0.165, 0.17, 0.19, 0.23, 0.27, 0.29, 0.295, 0.29, 0.28, 0.275,
                  0.28, 0.29, 0.29, 0.28, 0.27, 0.27, 0.26, 0.245, 0.225, 0.205, 0.19, 0.18]
+        offset: 0.18
         sample_period: 3600
         speed: 100
 

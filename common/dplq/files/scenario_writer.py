@@ -68,7 +68,7 @@ class _Writer:
 
     def model(self, model: Model) -> dict[str, Any]:
         section = {key: self._values(getattr(model, key)) for key in ("A", "B", "C", "E", "W", "measurement_noise")}
-        section |= {"states": list(model.states), "units": list(model.units)}
+        section |= {"continuous": False, "states": list(model.states), "units": list(model.units)}
         if model.drift is not None:
             section["drift"] = model.drift.tolist()
         if model.limited:
