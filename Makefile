@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
 	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1) && cp proto/dplq/wire/control.proto $(1)/dplq/wire/
 
-.PHONY: run test test-long test-install test-deploy lint proto bench picture pins
+.PHONY: run test test-long test-exhaustive test-install test-deploy lint proto bench picture pins
 
 run: .venv/.run
 	@echo "Starting ten power areas and a cloud: eleven processes, with OpenDP noise and mutual TLS."
@@ -16,6 +16,9 @@ test: .venv/.dev
 
 test-long: .venv/.dev
 	$(BIN)/pytest -n 2 -m long --timeout 900
+
+test-exhaustive: .venv/.dev
+	$(BIN)/pytest -n 2 -m exhaustive --timeout 1500
 
 test-install: .venv/.dev
 	$(BIN)/pytest -m install

@@ -11,7 +11,7 @@ from dplq_agent.loop import Truth
 from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 from support.memory import MemorySite
-from support.scenarios import PRIVACY, first_quick
+from support.scenarios import PRIVACY, first_quick, slow
 
 
 class Loop:
@@ -147,7 +147,7 @@ def test_a_large_entry_is_tested_by_its_mean(pooled):
 
 
 @pytest.mark.parametrize("feedback", ["cloud", "local"])
-@pytest.mark.parametrize("ticks", [500, pytest.param(100_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("ticks", [500, slow(10_000), pytest.param(100_000, marks=pytest.mark.exhaustive)])
 def test_healthy_areas_raise_none(feedback, ticks):
     assert Loop(dplq.load("ten-area").with_feedback(feedback)).run(ticks) == ({}, {})
 

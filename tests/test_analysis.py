@@ -12,10 +12,20 @@ from scipy import optimize, signal, stats
 
 import dplq
 from support.dense import Dense
-from support.scenarios import PRIVACY, REFERENCE, ROOT, assert_matches, definite, random_model, random_scenario, written
+from support.scenarios import (
+    PRIVACY,
+    REFERENCE,
+    ROOT,
+    assert_matches,
+    definite,
+    first_quick,
+    random_model,
+    random_scenario,
+    written,
+)
 
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
-SEEDS = range(12)
+SEEDS = first_quick(12, 3)
 
 
 @pytest.mark.parametrize("case", [case for case in EXPECTED if ".yaml" in case])
@@ -160,6 +170,7 @@ def test_a_calibrated_epsilon_fed_back_meets_its_target(seed):
     )
 
 
+@pytest.mark.long
 def test_per_agent_epsilon_has_the_least_sum_that_an_optimiser_finds():
     scenario = dplq.load("ten-area")
 
@@ -205,6 +216,7 @@ def test_gains_are_saved(cli):
     np.testing.assert_allclose(np.load("gains.npz")["L"], Dense(dplq.load("ten-area")).L, atol=1e-9)
 
 
+@pytest.mark.long
 def test_an_output_replaces_an_earlier_one_but_no_other_file(cli, tmp_path):
     np.savez("plant.npz", A=1)
     for command, flag, own, other in (
@@ -230,6 +242,7 @@ def test_a_loop_that_diverges_is_reported_as_such():
         dplq.simulate(dplq.Scenario([dplq.Agent("a", model, PRIVACY)], Q=1, R=1), ticks=2000, seed=0)
 
 
+@pytest.mark.long
 def test_simulation_memory_does_not_grow_with_ticks():
     def peak(ticks):
         tracemalloc.start()
@@ -259,6 +272,7 @@ def test_state_space_objects_are_taken_in_either_time(library):
         dplq.Scenario([dplq.Agent("a", discrete, PRIVACY)], Q=1, R=1, period=0.1)
 
 
+@pytest.mark.long
 def test_the_example_script_runs_without_grpc(tmp_path):
     check = "import runpy, sys; runpy.run_path(sys.argv[1]); assert not {'grpc', 'ruamel'} & set(sys.modules)"
     done = subprocess.run(

@@ -18,6 +18,7 @@ def swap(source, target, *names):
         shutil.copy(source / name, target / name)
 
 
+@pytest.mark.long
 def test_each_wrong_certificate_is_refused_and_the_agent_says_why(processes, monkeypatch):
     names = ("none", "missing", "foreign", "expired", "borrowed", "distrusting", "good")
     processes.deploy(tanks(*names))

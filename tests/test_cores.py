@@ -155,7 +155,8 @@ def misbehave(network, rng):
     network.wait(0.15)
 
 
-@pytest.mark.parametrize("batch", first_quick(10))
+@pytest.mark.long
+@pytest.mark.parametrize("batch", range(10))
 def test_under_a_thousand_schedules_nothing_is_noised_twice_and_the_estimates_agree(batch, monkeypatch):
     monkeypatch.setattr("dplq_agent.core._RESERVED_TICKS", 6)
     compared = clipped = late = 0
@@ -183,7 +184,7 @@ def run_lockstep(network, disturb):
     raise AssertionError("the run did not finish")
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", first_quick(40, 6))
 def test_lockstep_is_unchanged_by_lost_streams_and_cloud_restarts(seed):
     rng, calm, rough = random.Random(seed), Network(realtime=False, ticks=20), Network(realtime=False, ticks=20)
 

@@ -113,10 +113,9 @@ PLANTS = {
 }
 
 
+@pytest.mark.long
 @FEEDBACKS
-@pytest.mark.parametrize(
-    "plant", [name if name == "stiff" else pytest.param(name, marks=pytest.mark.long) for name in PLANTS]
-)
+@pytest.mark.parametrize("plant", PLANTS)
 def test_no_round_trip_up_to_two_periods_unsettles_a_plant_that_is_stable_without_a_cloud(feedback, plant):
     alone = max(worst(loops(feedback, **PLANTS[plant]), None))
     for trip in (0, 0.1, 0.2, 0.3, 0.4, 0.49, 0.55, 0.7, 0.85, 1, 1.3, 1.6, 2):

@@ -61,6 +61,7 @@ def test_a_lockstep_run_whose_cloud_is_killed_records_what_an_undisturbed_one_do
         assert (processes.records / file).read_text() == (processes.folder / "calm" / file).read_text(), file
 
 
+@pytest.mark.long
 def test_in_real_time_everyone_outlasts_a_killed_agent_a_frozen_one_and_a_lost_cloud(processes, cli):
     processes.deploy(local(tanks("a", "b", "c"), "a"))
     cloud = processes.cloud("--out", processes.records)
@@ -108,6 +109,7 @@ def test_in_real_time_everyone_outlasts_a_killed_agent_a_frozen_one_and_a_lost_c
         assert np.abs(columns(processes.records / f"{name}.csv", "(x|xhat)")).max() < 30
 
 
+@pytest.mark.long
 def test_processes_start_in_any_order_and_the_cloud_starts_with_those_present(processes):
     processes.deploy(tanks("a", "b"))
     first = processes.cloud()  # only to learn a free port
@@ -120,6 +122,7 @@ def test_processes_start_in_any_order_and_the_cloud_starts_with_those_present(pr
     assert cloud.log.count("No report from b") == 1
 
 
+@pytest.mark.long
 def test_a_second_process_for_a_site_is_refused_and_the_first_goes_on(processes):
     processes.deploy(tanks("a"))
     processes.cloud()
@@ -132,6 +135,7 @@ def test_a_second_process_for_a_site_is_refused_and_the_first_goes_on(processes)
     assert first.log.count("Joined") == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
 def test_a_second_cloud_on_the_port_is_refused(processes, host):
     processes.deploy(tanks("a"))
@@ -171,6 +175,7 @@ def test_a_site_whose_noise_is_late_keeps_time_and_says_so(processes):
     assert agent.log.count("can't draw this site's noise in time") == 1
 
 
+@pytest.mark.long
 def test_a_site_too_large_for_grpcs_default_limit_runs(processes):
     content = tanks("a")
     content["agents"][0] |= {"count": 300_000, "site": "big"}

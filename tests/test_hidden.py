@@ -10,7 +10,7 @@ import dplq
 from dplq.control.twin import SiteLaw
 from dplq.study.hindsight import smoothed_mse
 from support.dense_local import DenseLocal
-from support.scenarios import PRIVACY, REFERENCE, document, local, random_scenario, tanks, written
+from support.scenarios import PRIVACY, REFERENCE, document, first_quick, local, random_scenario, tanks, written
 from support.worlds import distance, secret_parts
 
 EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
@@ -25,7 +25,7 @@ def test_analyze_gives_the_expected_pushes(case, cli, tmp_path):
         assert any("integrator" in reason for reason in agent["not_hidden"]) == (0 in agent["hidden"]["push"])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", first_quick(12, 3))
 def test_a_push_of_the_hidden_size_moves_the_values_before_noise_by_the_allowed_distance(seed):
     scenario = random_scenario(seed, mixed=True).one_by_one()
     for unit, found in zip(scenario.units, dplq.analyze(scenario).agents, strict=True):

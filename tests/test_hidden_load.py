@@ -79,6 +79,7 @@ def test_the_worst_disturbance_within_the_adjacency_comes_close_to_the_allowed_d
     assert 0.97 < distance(unit, load[:, None] * model.E.T, ticks=1500, budget=budget) <= 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("limit", "inertia", "gain", "most"), [(9, 1, 1, 1), (0.05, 1, 1, 1), (9, 0.8, 0.9, 1.3), (9, 1.2, 1.1, 1.3)]
 )

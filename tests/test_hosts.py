@@ -65,6 +65,7 @@ def test_a_full_disk_is_a_failure_that_a_restart_may_mend(processes):
     )
 
 
+@pytest.mark.long
 def test_a_clock_before_the_certificates_start_is_waited_out(processes, monkeypatch):
     processes.deploy(tanks("a"))
     certificates = [processes.deployed / party / "tls.crt" for party in ("agents/a", "cloud")]
@@ -81,6 +82,7 @@ def test_a_clock_before_the_certificates_start_is_waited_out(processes, monkeypa
     assert "time-sync.target" in (ROOT / "deploy" / "dplq-agent.service").read_text()
 
 
+@pytest.mark.long
 def test_too_few_open_files_are_raised_or_named(processes):
     def run(soft, hard):
         limited = f"import resource; resource.setrlimit(resource.RLIMIT_NOFILE, ({soft}, {hard})); {MAIN}"

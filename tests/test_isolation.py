@@ -12,7 +12,7 @@ from dplq.files.scenario_writer import scenario_files
 from dplq.problem.sites import sites
 from dplq_cloud.watch import Cause
 from support.memory import lockstep
-from support.scenarios import REFERENCE, document, first_quick, local, written
+from support.scenarios import REFERENCE, document, local, written
 from support.virtual import Plant, World
 
 PRIVACY = dplq.Privacy(dplq.Budget(1, 0.001, 0.005), dplq.Budget(1, 0.001, 1e-6))
@@ -208,7 +208,9 @@ def schedule(seed):
     return world(feedbacks, poles, (1, rng.choice([1, math.inf]), 1), seed, gain=rng.uniform(0.85, 1.15)).run(story)
 
 
-@pytest.mark.parametrize("batch", first_quick(40))
+@pytest.mark.parametrize(
+    "batch", [pytest.param(n, marks=pytest.mark.long if n < 8 else pytest.mark.exhaustive) for n in range(40)]
+)
 def test_under_a_thousand_schedules_a_healthy_site_stays_bounded_and_recovers(batch):
     for seed in range(25 * batch, 25 * batch + 25):
         worst, spread, controlled = schedule(seed)

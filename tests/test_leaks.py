@@ -143,7 +143,8 @@ def test_with_local_feedback_nor_does_the_applied_input_the_sites_estimate_or_it
     assert found([*inputs[np.abs(inputs) < 0.77], *inside], kept) == 0
 
 
-@pytest.mark.parametrize("noised", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("noised", [True, False])
 def test_nor_do_true_values_reach_the_operators_page_the_status_or_the_clouds_metrics(processes, noised):
     content = local(secretive(), "b") | {"period": 0.02}
     content["models"]["tank"] |= {"measurement_noise": 0.01 * noised, "A": [[0.9, 0.1], [0, 0.8]]}

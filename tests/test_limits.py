@@ -84,6 +84,7 @@ def test_a_name_that_starts_like_a_formula_stays_text_in_a_spreadsheet(cli, tmp_
     cli("report", path, "--records", "records", "--agent", "=1+1")
 
 
+@pytest.mark.long
 def test_labels_that_the_font_lacks_give_one_note_at_most(processes):
     content = tanks("温室", states=["温度", "湿度"], units=["度", "％"])
     report = processes.dplq("report", written(processes.folder, content), "--ticks", 5, "--runs", 2).ends()

@@ -12,6 +12,7 @@ from support.scenarios import (
     PRIVACY,
     definite,
     document,
+    first_quick,
     local,
     random_model,
     random_privacy,
@@ -20,7 +21,7 @@ from support.scenarios import (
     written,
 )
 
-SEEDS = range(12)
+SEEDS = first_quick(12, 3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -77,6 +78,7 @@ def test_class_path_equals_the_dense_one(seed):
     assert runs[0] == pytest.approx(runs[1], rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_hundred_thousand_agents_with_local_feedback_are_analysed_and_simulated():
     area = dplq.load("ten-area").agents[0]
     fleet = dplq.Agent("a", area.model, area.privacy, count=100_000, feedback="local")

@@ -80,6 +80,7 @@ def test_promtool_accepts_the_alert_rules():
     assert checked.returncode == 0, checked.stderr
 
 
+@pytest.mark.long
 def test_a_stuck_plant_shows_in_status_health_logs_and_metrics_and_its_owner_gets_true_values(processes, cli):
     (processes.folder / "stuck.py").write_text(
         "class Stuck:\n    def measure(self): return [21.5, 0]\n    apply = close = lambda *_: None\n"

@@ -42,6 +42,7 @@ def inputs(tick, *values):
     return wire.CloudMessage(inputs=wire.Inputs(tick=tick, inputs=np.array(values, dtype="<f8").tobytes()))
 
 
+@pytest.mark.long
 def test_a_failing_plant_costs_its_tick_and_the_cloud_learns_nothing_of_why(processes):
     content = with_plant(processes.folder, r6="nan", r10="raise", r14="hang", r18="short", r22="huge")
     processes.deploy(content | {"period": 2 * PERIOD})
@@ -77,6 +78,7 @@ def test_a_plant_that_takes_no_input_releases_nothing_and_fails_the_run(processe
     assert {(row["y_1"], row["u_1"]) for row in processes.rows("a")} == {("", "")}
 
 
+@pytest.mark.long
 def test_an_interrupted_run_waits_for_a_slow_plants_safe_input(processes):
     path = written(processes.folder, with_plant(processes.folder, _apply=2) | {"period": 10})
     run = processes.dplq("run", path, "--clock", "realtime")

@@ -19,6 +19,7 @@ def loaded(folder, content):
     return dplq.load(written(folder, content))
 
 
+@pytest.mark.long
 def test_run_equals_simulate_and_records_the_mean_and_the_agents_asked_for(processes, cli, tmp_path):
     path, flags = (
         written(tmp_path, pooled_tanks(C=[1, 0], measurement_noise=0.1)),

@@ -16,13 +16,14 @@ from support.scenarios import (
     assert_matches,
     definite,
     document,
+    first_quick,
     pooled_tanks,
     random_model,
     random_privacy,
     written,
 )
 
-SEEDS = range(8)
+SEEDS = first_quick(8, 3)
 EXPECTED = json.loads((REFERENCE / "expected-local.json").read_text())
 
 
@@ -129,6 +130,7 @@ def test_a_push_of_the_hidden_size_at_one_agent_moves_the_pooled_release_by_the_
     assert found.output_noise == pytest.approx(unit.agent.output_noise.deviations / unit.count)
 
 
+@pytest.mark.long
 def test_the_feeders_power_is_nearly_as_smooth_when_pooled_as_without_privacy():
     homes = dplq.load("homes")
     total = priced_total(homes)

@@ -27,6 +27,7 @@ def test_the_report_is_one_page_with_its_tables_and_figures(cli, tmp_path):
     assert {path.name for path in (tmp_path / "figures").iterdir()} == names
 
 
+@pytest.mark.long
 def test_a_large_fleet_gets_a_short_report_from_a_shorter_simulation(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(page, "_RECORDED_STATES", 2_000_000)
     content = tanks("a")

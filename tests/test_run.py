@@ -15,14 +15,14 @@ import dplq
 from support.dense import Dense
 from support.dense_local import DenseLocal
 from support.processes import columns, rows, wait_for
-from support.scenarios import PRIVACY, REFERENCE, ROOT, document, local, tanks, written
+from support.scenarios import PRIVACY, REFERENCE, ROOT, document, local, slow, tanks, written
 
 
 def everyone(folder, scenario, part):
     return np.hstack([columns(folder / f"{name}.csv", part) for agent in scenario.agents for name in agent.names])
 
 
-@pytest.mark.parametrize(("name", "ticks"), [("ten-area", 150), ("scalar", 2000), ("mixed", 2000)])
+@pytest.mark.parametrize(("name", "ticks"), [("ten-area", 150), slow("scalar", 2000), slow("mixed", 2000)])
 def test_a_private_run_is_algorithm_1_with_the_calibrated_noise(processes, name, ticks):
     path, out = REFERENCE / f"{name}.yaml", processes.records
     nowhere = "http://127.0.0.1:9"
@@ -45,6 +45,7 @@ def test_a_private_run_is_algorithm_1_with_the_calibrated_noise(processes, name,
     assert not list(processes.folder.glob("dplq-*"))
 
 
+@pytest.mark.long
 def test_the_ten_areas_close_their_own_loops_over_the_network(processes):
     path, out = written(processes.folder, local(document("ten-area"))), processes.records
     result = processes.dplq("run", path, "--ticks", 150, "--out", out, "--json").result()
@@ -72,7 +73,7 @@ def mixed_sites(pole=0.99):
 
 @pytest.mark.parametrize(
     "content",
-    [document("mixed"), document("building"), mixed_sites(), local(mixed_sites(), "a", "d")],
+    [slow(document("mixed")), slow(document("building")), slow(mixed_sites()), local(mixed_sites(), "a", "d")],
     ids=["mixed", "building", "sites", "local"],
 )
 def test_a_seeded_run_equals_the_simulation(processes, cli, content):
@@ -135,6 +136,7 @@ def gone(process):
         return True
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("victim", "named"), [("agents/b", "site b"), ("cloud", "the cloud")])
 def test_when_a_child_dies_the_run_says_which_and_stops_the_rest(processes, victim, named):
     run, children = started(processes)
@@ -144,6 +146,7 @@ def test_when_a_child_dies_the_run_says_which_and_stops_the_rest(processes, vict
     assert all(map(gone, children))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_with_whole_records_and_no_child_left(processes, number):
     run, children = started(processes)

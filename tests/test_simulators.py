@@ -54,6 +54,7 @@ def test_an_office_holds_its_set_point_in_any_weather_with_a_heater_that_is_not_
         assert np.sqrt(np.mean((temperatures - 21) ** 2)) < 0.3
 
 
+@pytest.mark.long
 def test_an_office_follows_a_night_set_back(processes):
     for temperatures in air(processes, offices((-5, 0.75), (-5, 1.25), schedule=SET_BACK), "--seed", 1):
         by_hour = temperatures.reshape(-1, 24).mean(axis=0)
@@ -72,6 +73,7 @@ def with_simulator(folder, **faults):
     return written(folder, content)
 
 
+@pytest.mark.long
 def test_a_simulator_is_waited_for_advanced_once_a_tick_and_repeats_under_a_seed(processes):
     path = with_simulator(processes.folder, **{"3": "slow"})
     for out in ("first", "second"):
@@ -81,6 +83,7 @@ def test_a_simulator_is_waited_for_advanced_once_a_tick_and_repeats_under_a_seed
     assert (processes.folder / "first" / "a.csv").read_text() == (processes.folder / "second" / "a.csv").read_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("fault", "cause"), [("raise", "OSError: sensor 7"), ("nan", "NaN")])
 def test_a_simulator_that_fails_ends_the_run_with_the_cause(processes, fault, cause):
     log = processes.dplq("run", with_simulator(processes.folder, **{"3": fault})).ends(1).log

@@ -30,6 +30,7 @@ print(statuses)
 """
 
 
+@pytest.mark.long
 def test_study_works_and_the_services_say_what_they_need(processes):
     study = [
         "init",

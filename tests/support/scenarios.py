@@ -15,9 +15,14 @@ BUDGET = {"epsilon": 1, "delta": 0.001, "adjacency": 1}
 PRIVACY = dplq.Privacy(dplq.Budget(**BUDGET), dplq.Budget(**BUDGET))
 
 
+def slow(*values):
+    """A case that is left to `make test-long`."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def first_quick(count, quick=1):
     """Seeds or batches, of which all but the first few are left to `make test-long`."""
-    return [pytest.param(number, marks=() if number < quick else pytest.mark.long) for number in range(count)]
+    return [number if number < quick else slow(number) for number in range(count)]
 
 
 def document(name):
