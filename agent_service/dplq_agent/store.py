@@ -99,9 +99,13 @@ def read_state(folder: Path) -> SiteState:
 def encoded(state: SiteState) -> bytes:
     sizes = {name: [len(vector) for vector in vars(group).values()] for name, group in state.groups.items()}
     header = json.dumps({"version": VERSION, **vars(state), "groups": sizes}).encode()
-    vectors = np.concatenate([vector for group in state.groups.values() for vector in vars(group).values()])
-    body = header + b"\n" + vectors.astype("<f8", copy=False).tobytes()
-    return body + hashlib.sha256(body).digest()
+    vectors = (vector for group in state.groups.values() for vector in vars(group).values())
+    # A large site's ticks wait for this, so its values are copied only once.
+    parts = [memoryview(header + b"\n"), *(np.ascontiguousarray(vector, "<f8").data for vector in vectors)]
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return b"".join([*parts, digest.digest()])
 
 
 def decoded(data: bytes, path: Path) -> SiteState:
