@@ -73,8 +73,17 @@ def measured_cloud(scenario, ticks, *, clock="lockstep", security="plain", seede
         cloud = start(*program, "cloud", Path(folder) / "cloud", security, ticks, clock, **pipes)
         flags = (security, int(cloud.stdout.readline()), "seeded" if seeded else "private")
         agents = [start(*program, "site", bundle, *flags, **pipes) for bundle in (Path(folder) / "agents").iterdir()]
-        result, sites = json.loads(cloud.stdout.readline()), [json.loads(agent.stdout.readline()) for agent in agents]
+        result, sites = json.loads(cloud.stdout.readline()), [_last_words(agent) for agent in agents]
         return result | {"site_cpu": sites[0]["cpu"], "site_memory": sum(site["memory"] for site in sites)}
+
+
+def _last_words(site):
+    """A site that was late for the last tick may not have heard that the run is over."""
+    try:
+        site.wait(5)
+    except subprocess.TimeoutExpired:
+        site.terminate()
+    return json.loads(site.stdout.readline())
 
 
 @contextlib.contextmanager

@@ -18,6 +18,10 @@ def cloud(bundle, security, ticks, clock):
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address
     from dplq_cloud.service import CloudOptions, run_cloud
+    from echo import WARMUP
+
+    def note(closed):
+        marks.append((time.process_time(), time.monotonic() - closed.opened, closed.readings.count(None)))
 
     marks = []
     options = CloudOptions(Address("127.0.0.1", 0), clock == "realtime", 600, int(ticks), insecure=security == "plain")
@@ -25,10 +29,11 @@ def cloud(bundle, security, ticks, clock):
         Bundle.open(Path(bundle), "cloud"),
         options,
         listening=lambda address: print(address.port, flush=True),
-        watch=lambda closed: marks.append((time.process_time(), time.monotonic() - closed.opened)),
+        watch=note,
     )
-    cpu, latency = np.transpose(marks)
-    return result | usage(cpu) | {"latency": np.percentile(latency, [50, 99, 100]).tolist()}
+    cpu, latency, missed = np.transpose(marks)
+    result["latency"] = np.percentile(latency, [50, 99, 100]).tolist()
+    return result | usage(cpu) | {"missed_a_tick": missed[WARMUP:].mean()}
 
 
 def site(bundle, security, port, noise):

@@ -41,8 +41,8 @@ def pooled_site():
 def largest_fleets():
     """Each size in turn, until more than 1% of the reports are missed."""
     with tempfile.TemporaryDirectory() as folder:
-        for period, ticks, sizes in ((0.1, 400, (200_000, 400_000, 600_000, 800_000)), (1, 60, (2_000_000,))):
-            for agents in sizes:
+        for period, ticks, first in ((0.1, 400, 100_000), (1, 60, 500_000)):
+            for agents in (first, 2 * first, 4 * first):
                 run = _in_real_time(fleet(folder, agents, keys=POOLED, period=period), ticks)
                 memory = f"cloud {run['memory'] / 1e6:.0f} MB, sites {run['site_memory'] / 1e6:,.0f} MB"
                 yield Row(f"{agents:,} pooled areas at {1 / period:g} Hz", f"{run['share']:.1%} missed; {memory}")
@@ -51,8 +51,9 @@ def largest_fleets():
 
 
 def _in_real_time(path, ticks):
+    """The share of reports missed leaves out the first ticks, while the sites are still starting."""
     run = measured_cloud(path, ticks, clock="realtime", **PRIVATE)
-    return run | {"share": run["missed"] / (10 * ticks)}
+    return run | {"share": run["missed_a_tick"] / 10}
 
 
 def _stepping(path, ticks=100):
