@@ -10,6 +10,7 @@ from dplq.control.twin import SiteLaw
 from support.dense_local import DenseLocal
 from support.scenarios import (
     PRIVACY,
+    assert_calibrates,
     definite,
     document,
     first_quick,
@@ -47,14 +48,7 @@ def test_shares_add_up_and_each_moves_with_that_agents_noise_alone(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_derivative_agrees_with_finite_differences_and_calibration_meets_its_cap(seed):
-    scenario = random_scenario(seed, mixed=True).with_epsilon(1)
-    below, now, above = (dplq.analyze(scenario.with_epsilon(epsilon)) for epsilon in (1 - 1e-4, 1, 1 + 1e-4))
-    assert now.d_cost_d_epsilon == pytest.approx((above.cost.of_privacy - below.cost.of_privacy) / 2e-4, rel=1e-5)
-    if scenario.count > 1:  # or else there is nothing to coordinate, and privacy is free
-        result = dplq.calibrate_cost(scenario, now.cost.private, per_agent=True)
-        assert result.epsilon == pytest.approx(1, rel=1e-6)
-        assert sum(agent.cost_of_privacy for agent in result.agents) == pytest.approx(now.cost.of_privacy, rel=1e-6)
-    assert dplq.calibrate_mse(scenario, 0, now.mse_posterior).epsilon_min == pytest.approx(1, rel=1e-6)
+    assert_calibrates(random_scenario(seed, mixed=True))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -13,6 +13,7 @@ from support.dense_local import DenseLocal, tracking_law
 from support.scenarios import (
     PRIVACY,
     REFERENCE,
+    assert_calibrates,
     assert_matches,
     definite,
     document,
@@ -105,13 +106,7 @@ def test_the_pooled_cost_agrees_with_dense_algebra_and_monte_carlo(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_calibration_and_the_derivative_know_of_pooling(seed):
-    scenario = random_pools(seed).with_epsilon(1)
-    below, now, above = (dplq.analyze(scenario.with_epsilon(epsilon)) for epsilon in (1 - 1e-4, 1, 1 + 1e-4))
-    assert now.d_cost_d_epsilon == pytest.approx((above.cost.of_privacy - below.cost.of_privacy) / 2e-4, rel=1e-5)
-    result = dplq.calibrate_cost(scenario, now.cost.private, per_agent=True)
-    assert result.epsilon == pytest.approx(1, rel=1e-6)
-    assert sum(agent.cost_of_privacy for agent in result.agents) == pytest.approx(now.cost.of_privacy, rel=1e-6)
-    assert dplq.calibrate_mse(scenario, 0, now.mse_posterior).epsilon_min == pytest.approx(1, rel=1e-6)
+    assert_calibrates(random_pools(seed))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -105,3 +105,15 @@ def random_scenario(seed, *, full_state=False, calibration=None, mixed=False):
         )
     n, m = (sum(agent.count * getattr(agent.model, size) for agent in agents) for size in "nm")
     return dplq.Scenario(agents, Q=definite(rng, n), R=definite(rng, m))
+
+
+def assert_calibrates(scenario):
+    """At ε = 1, the derivative agrees with finite differences, and calibration finds that ε again."""
+    scenario = scenario.with_epsilon(1)
+    below, now, above = (dplq.analyze(scenario.with_epsilon(epsilon)) for epsilon in (1 - 1e-4, 1, 1 + 1e-4))
+    assert now.d_cost_d_epsilon == pytest.approx((above.cost.of_privacy - below.cost.of_privacy) / 2e-4, rel=1e-5)
+    if scenario.count > 1:  # or else there is nothing to coordinate, and privacy is free
+        result = dplq.calibrate_cost(scenario, now.cost.private, per_agent=True)
+        assert result.epsilon == pytest.approx(1, rel=1e-6)
+        assert sum(agent.cost_of_privacy for agent in result.agents) == pytest.approx(now.cost.of_privacy, rel=1e-6)
+    assert dplq.calibrate_mse(scenario, 0, now.mse_posterior).epsilon_min == pytest.approx(1, rel=1e-6)
