@@ -29,7 +29,7 @@ def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str
     yield Table(f"{result['ticks']:,} ticks; agents: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
     analysis = analyze(scenario)
     yield replace(comparison(analysis), title="The long-run cost, worked out exactly")
-    missing = list(left_out(scenario))
+    missing = left_out(scenario)
     also = ", and perhaps many times over by what those figures leave out." if missing else "."
     yield f"One run's average differs from that by chance and by its start{also}"
     yield from missing
