@@ -137,6 +137,8 @@ def misbehave(network, rng):
     if fault < 0.01:
         network.restart_cloud()
     elif fault < 0.025:
+        if rng.random() < 0.5:  # a save that was under way has just landed
+            network.sites[name].store.saving.result()
         network.restart_site(name, cleanly=rng.random() < 0.5)
     elif fault < 0.05:
         network.cut(name)

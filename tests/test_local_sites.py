@@ -103,7 +103,7 @@ def test_across_a_crash_no_release_depends_on_a_true_reference_or_a_neighbours_s
         site.release()
         state = site.store.load()
         state.groups["a"].noisy_reference = np.ones(2)  # two worlds in which the cloud has seen the same
-        site.store.save(state)
+        site.store.save(state).result()
         site.start(seed=1)
         site.release()
         return np.frombuffer(site.core.report().report.noisy_output)

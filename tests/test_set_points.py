@@ -85,7 +85,7 @@ def test_a_set_point_from_the_owner_outlives_a_crash_and_lasts_until_the_next_sc
     assert aims(site, 1) == [[23, 22]]
     state = decoded(site.store.data, "")
     state.reserved = 10  # as in real time, where few ticks are reserved at once
-    site.store.save(state)
+    site.store.save(state).result()
     site.start(seed=1)
     assert aims(site, 11) == [[23, 22]] * 10 + [[18, 18]]
 

@@ -1,4 +1,7 @@
+import errno
 import json
+import os
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +47,54 @@ def test_after_a_crash_a_site_goes_on_past_its_reservation_from_a_new_and_bounde
         assert site.core.tick == 1024
         assert site.simulation.state.tolist() != [3, 4]
         assert np.abs(site.simulation.state).max() < 50
+
+
+def tick(site):
+    site.core.release(site.simulation.measure())
+    site.simulation.apply(site.core.finish().u)
+
+
+def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_not(tmp_path, monkeypatch):
+    monkeypatch.setattr("dplq_agent.core._RESERVED_TICKS", 20)
+    asked, disk_answers = threading.Event(), threading.Event()
+    with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
+        tick(site)
+        monkeypatch.setattr(os, "fsync", lambda _: (asked.set(), disk_answers.wait(60)))
+        while site.core.tick < 15:
+            tick(site)
+        state_at_save = site.simulation.state.copy()
+        while site.core.tick < 20:
+            tick(site)
+        assert asked.wait(60)
+        (unreserved := threading.Thread(target=tick, args=(site,))).start()
+        unreserved.join(0.2)
+        assert (site.core.tick, site.core.released, read_state(tmp_path).reserved) == (20, False, 20)
+        disk_answers.set()
+        unreserved.join()
+        saved = read_state(tmp_path)
+        assert (site.core.tick, saved.tick, saved.reserved) == (21, 15, 35)
+        assert saved.groups["a"].plant.tolist() == state_at_save.tolist()
+
+
+def test_a_save_that_fails_between_ticks_stops_the_site_within_its_reservation(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def run_on(site):
+        tick(site)
+        monkeypatch.setattr(os, "fsync", full)
+        for _ in range(40):
+            tick(site)
+
+    monkeypatch.setattr("dplq_agent.core._RESERVED_TICKS", 20)
+    with (
+        pytest.raises(dplq.RunError, match="No space left"),
+        StateFolder(tmp_path) as store,
+        start_site("a", scenario(), store) as site,
+    ):
+        run_on(site)
+    assert not site.core.released
+    assert site.core.tick <= read_state(tmp_path).reserved == 20
 
 
 def test_a_clean_stop_skips_only_the_tick_that_was_released(tmp_path):

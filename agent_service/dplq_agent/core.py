@@ -9,6 +9,7 @@ A tick is `release`, perhaps `report` and `accept`, and then `finish`. Whatever 
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,10 @@ from dplq_agent.release import Mechanism
 
 _RESERVED_SECONDS = 5
 _RESERVED_TICKS = 1024
+_LEAD = 0.25  # the share of a reservation that is left when the next is begun
 
-Checkpoint = Callable[[int, int, Released], None]
-"""Durably saves a tick, the first tick that is not reserved, and the prior estimate of the former."""
+Checkpoint = Callable[[int, int, Released], Future[None]]
+"""Begins to save a tick, the first tick that is not reserved, and the prior estimate of the former."""
 
 
 class Step(NamedTuple):
@@ -61,6 +63,8 @@ class SiteCore:
         self.realtime_only = self.realtime = any(agent.real for agent in scenario.agents)
         self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
         self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
+        self._reserving: tuple[Future[None], int] | None = None
+        self._renew_at = tick
         self._filter, self._clip = scenario.filter(), InputLimits.of(scenario.agents, public=True)
         self._feedforward = scenario.fallback.feedforward(noisy_reference)
         self._inputs = total(released(scenario.agents), "m")
@@ -93,14 +97,23 @@ class SiteCore:
         return wire.SiteMessage(join=join)
 
     def reserve(self) -> None:
-        """Put the coming ticks on disk, if this one is not yet."""
-        if self.tick >= self._reserved:
-            block = math.ceil(_RESERVED_SECONDS / self.scenario.period) if self.realtime else _RESERVED_TICKS
-            until = self.tick + min(block, _RESERVED_TICKS)
-            if until * max(agent.model.q for agent in self.scenario.agents) > limits.HORIZON:
-                raise RunError("This site has released the 2⁴⁰ samples that its noise is calibrated for.")
-            self._checkpoint(self.tick, until, self.prior)
-            self._reserved = until
+        """Returns once this tick is reserved on disk. The next ones are reserved early, so that it seldom waits."""
+        if self.tick < self._renew_at:
+            return
+        if self._reserving is None:
+            self._reserving = self._begin_reservation()
+        saved, until = self._reserving
+        if saved.done() or self.tick >= self._reserved:
+            saved.result()
+            self._reserved, self._reserving = until, None
+            self._renew_at = until - int(_LEAD * (until - self.tick))
+
+    def _begin_reservation(self) -> tuple[Future[None], int]:
+        block = math.ceil(_RESERVED_SECONDS / self.scenario.period) if self.realtime else _RESERVED_TICKS
+        until = max(self._reserved, self.tick + min(block, _RESERVED_TICKS))
+        if until * max(agent.model.q for agent in self.scenario.agents) > limits.HORIZON:
+            raise RunError("This site has released the 2⁴⁰ samples that its noise is calibrated for.")
+        return self._checkpoint(self.tick, until, self.prior), until
 
     def release(self, y: Secret, unread: Mask | None = None) -> None:
         """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""
@@ -151,7 +164,7 @@ class SiteCore:
 
     def close(self) -> None:
         """Hand back the ticks that were reserved and not released. No tick may follow."""
-        self._checkpoint(self.tick, self.tick + self.released, self.prior)
+        self._checkpoint(self.tick, self.tick + self.released, self.prior).result()
 
 
 def _group(agent: Agent, units: list[Unit]) -> wire.Group:

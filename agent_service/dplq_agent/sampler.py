@@ -1,13 +1,12 @@
 """Integer noise, in steps of the grid. It does not depend on the data, so it is drawn ahead of the ticks."""
 
-import os
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq_agent.background import yield_to_ticks
 
 _BATCH = 512
 _CHUNK = 2048
@@ -37,7 +36,7 @@ class OpenDPSampler:
         self._shape = (1 if once else max(1, _BATCH // len(scales)), len(scales))
         self._once, self._closed = once, False
         self._ready: list[Array] = []
-        self._thread = ThreadPoolExecutor(1, initializer=_yield_to_ticks)
+        self._thread = ThreadPoolExecutor(1, initializer=yield_to_ticks)
         self._next = self._thread.submit(self._batch)
 
     def pending(self) -> Future[Array] | None:
@@ -68,12 +67,6 @@ class OpenDPSampler:
 
 
 Sampler = SeededSampler | OpenDPSampler
-
-
-def _yield_to_ticks() -> None:
-    """Sites on one host refill at the same tick. On Linux, and only there, niceness is a thread's own."""
-    if sys.platform == "linux":
-        os.nice(15)
 
 
 def _gaussian(scale: float) -> Callable[[int], Array]:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -48,7 +49,7 @@ def start_site(
     enter_releases(state, agents, seed, allow_new=new_release)
     if all(agent.drifts for agent in agents) and seed is None:
         state.identity = state.identity or secrets.randbits(63)
-    store.save(state)
+    store.save(state).result()
 
     groups = [state.groups[agent.name] for agent in agents]
     places, public_places = spans([len(g.plant) for g in groups]), spans([len(g.estimate) for g in groups])
@@ -66,14 +67,14 @@ def start_site(
     law = SiteLaw(scenario.units, own_prior, prior, reference)
     law.aim(steering.set_points.current)
 
-    def checkpoint(tick: int, reserved: int, estimate: Released) -> None:
+    def checkpoint(tick: int, reserved: int, estimate: Released) -> Future[None]:
         state.tick, state.reserved = tick, reserved
         for number, (agent, group) in enumerate(zip(agents, groups, strict=True)):
             group.estimate = estimate[public_places[number]]
             group.own_estimate = law.prior[own_places[number]] if agent.local else np.zeros(0)
             if simulation:
                 group.plant = simulation.state[places[number]]
-        store.save(state)
+        return store.save(state)
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
         core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity)

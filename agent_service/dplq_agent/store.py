@@ -8,6 +8,7 @@ import fcntl
 import hashlib
 import json
 import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -16,6 +17,7 @@ import numpy as np
 from dplq.errors import InputError
 from dplq.files.bundle import Manifest
 from dplq.files.disk import accessing, make_folder, require_version, write_atomically
+from dplq_agent.background import yield_to_ticks
 from dplq_agent.ledger import GroupState, SiteState
 from dplq_agent.requests import Request, waiting_requests
 
@@ -31,7 +33,8 @@ _NEVER_AGAIN = (
 class Store(Protocol):
     def load(self) -> SiteState | None: ...
 
-    def save(self, state: SiteState) -> None: ...
+    def save(self, state: SiteState) -> Future[None]:
+        """Done once it is durable. Saves land in order. `state` may change meanwhile, but not its arrays in place."""
 
     def requests(self) -> list[Request]: ...
 
@@ -52,6 +55,7 @@ class StateFolder:
             raise InputError(f"The state in {folder} is locked: another agent is already running with it.") from None
         for left in folder.glob(f".{STATE}.*"):  # by a process killed while saving
             left.unlink()
+        self._saver = ThreadPoolExecutor(1, initializer=yield_to_ticks)
 
     def load(self) -> SiteState | None:
         if (self.folder / STATE).exists():
@@ -60,8 +64,11 @@ class StateFolder:
             raise InputError(f"The state file {self.folder / STATE} is missing. {_NEVER_AGAIN}")
         return None
 
-    def save(self, state: SiteState) -> None:
-        write_atomically(self.folder / STATE, encoded(state), private=True, durable=True)
+    def save(self, state: SiteState) -> Future[None]:
+        return self._saver.submit(self._write, _parts(state))
+
+    def _write(self, parts: list[memoryview]) -> None:
+        write_atomically(self.folder / STATE, _sealed(parts), private=True, durable=True)
         os.pwrite(self._lock, b"used\n", 0)
 
     def requests(self) -> list[Request]:
@@ -80,6 +87,7 @@ class StateFolder:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._saver.shutdown()  # before another process can take the lock
         os.close(self._lock)
 
 
@@ -97,11 +105,18 @@ def read_state(folder: Path) -> SiteState:
 
 
 def encoded(state: SiteState) -> bytes:
+    return _sealed(_parts(state))
+
+
+def _parts(state: SiteState) -> list[memoryview]:
+    """A tick waits for this, so it copies no vector."""
     sizes = {name: [len(vector) for vector in vars(group).values()] for name, group in state.groups.items()}
     header = json.dumps({"version": VERSION, **vars(state), "groups": sizes}).encode()
     vectors = (vector for group in state.groups.values() for vector in vars(group).values())
-    # A large site's ticks wait for this, so its values are copied only once.
-    parts = [memoryview(header + b"\n"), *(np.ascontiguousarray(vector, "<f8").data for vector in vectors)]
+    return [memoryview(header + b"\n"), *(np.ascontiguousarray(vector, "<f8").data for vector in vectors)]
+
+
+def _sealed(parts: list[memoryview]) -> bytes:
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

@@ -1,5 +1,6 @@
 """Sites whose state is kept in memory, for driving the cores without processes."""
 
+from concurrent.futures import Future
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,15 +12,28 @@ from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 
 
+class SlowSave(Future):
+    """Lands only when it is waited for, so a crash loses it until then."""
+
+    def __init__(self, store, data):
+        super().__init__()
+        self._store, self._data = store, data
+
+    def result(self, timeout=None):
+        if self._store.saving is self:
+            self._store.data = self._data
+
+
 class MemoryStore:
     def __init__(self):
-        self.data, self.waiting = None, []
+        self.data, self.saving, self.waiting = None, None, []
 
     def load(self):
         return self.data and decoded(self.data, Path("memory"))
 
     def save(self, state):
-        self.data = encoded(state)
+        self.saving = SlowSave(self, encoded(state))
+        return self.saving
 
     def requests(self):
         return list(self.waiting)
