@@ -126,7 +126,7 @@ def started(processes):
         "run", written(processes.folder, tanks("a", "b")), "--ticks", 10**9, "--out", processes.records
     )
     wait_for(lambda: processes.rows("a"))
-    return run, psutil.Process(run.pid).children()
+    return run, psutil.Process(run.pid).children(recursive=True)
 
 
 def gone(process):
@@ -137,12 +137,12 @@ def gone(process):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("victim", "named"), [("agents/b", "site b"), ("cloud", "the cloud")])
+@pytest.mark.parametrize(("victim", "named"), [("dplq b", "site b"), ("dplq cloud", "the cloud")])
 def test_when_a_child_dies_the_run_says_which_and_stops_the_rest(processes, victim, named):
     run, children = started(processes)
-    next(child for child in children if child.cmdline()[-1].endswith(victim)).kill()
+    next(child for child in children if child.name() == victim).kill()
     assert f"{named} was killed by SIGKILL" in run.ends(1).log
-    assert len(children) == 3
+    assert len(children) == 4  # with their parent
     assert all(map(gone, children))
 
 
@@ -161,6 +161,40 @@ def test_children_do_not_outlive_a_launcher_that_is_killed(processes):
     run, children = started(processes)
     run.kill()
     assert wait_for(lambda: all(map(gone, children)))
+
+
+def test_a_child_that_will_not_stop_is_killed(processes):
+    run, children = started(processes)
+    children[-1].suspend()
+    run.terminate()
+    run.ends(130)
+    assert wait_for(lambda: all(map(gone, children)))
+
+
+DICE = """
+import random
+import numpy as np
+
+class Dice:
+    def __init__(self):
+        print("drew", random.random(), np.random.random())
+    def measure(self):
+        return [0, 0]
+    def apply(self, u):
+        pass
+    def close(self):
+        pass
+"""
+
+
+def test_sites_share_no_random_numbers_though_they_share_a_parent(processes):
+    (processes.folder / "dice.py").write_text(DICE)
+    content = tanks("a", "b")
+    for agent in content["agents"]:
+        agent["private"] = {"plant": {"python": "dice.py:Dice", "simulator": True}}
+    run = processes.dplq("run", written(processes.folder, content), "--ticks", 5, "--out", processes.records).ends()
+    assert len({number for pair in re.findall(r"drew (\S+) (\S+)", run.log) for number in pair}) == 4
+    assert len({*np.ravel([columns(processes.records / f"{name}.csv", "y") for name in "ab"])}) == 20
 
 
 def test_bad_input_exits_with_2_and_one_line(processes):
@@ -185,6 +219,7 @@ def test_earlier_records_are_never_overwritten(cli):
     [
         ("from dplq_cli.app import app; app(['--help'], standalone_mode=False)", {"scipy", "numpy", "grpc"}),
         ("import dplq_agent.service, dplq.files.scenario_reader", {"matplotlib", "scipy", "dplq_cloud", "aiohttp"}),
+        ("from dplq_cli.local.forking import load_shared; load_shared()", {"opendp", "matplotlib"}),
         ("import dplq_cloud.service", {"matplotlib", "opendp", "dplq_agent"}),
     ],
 )

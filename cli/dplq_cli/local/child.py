@@ -1,7 +1,7 @@
-"""A process of `dplq run`: `python -m dplq_cli.local.child cloud|agent BUNDLE`.
+"""A process of `dplq run`. `python -m dplq_cli.local.child PLANS` starts them all.
 
 Lines of JSON come on standard input: the experiment, and then for an agent the cloud's port. That keeps a
-seed out of files and process lists. When the input closes the launcher is gone, and the process ends.
+seed out of files and process lists. When the input closes, the process ends: the launcher is done, or gone.
 Later lines ask an agent for its owner's view. Lines of JSON go to standard output: the cloud's port and progress,
 those views, and last the result.
 """
@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dplq_cli.local.forking import Plan, fork_each
 from dplq_cli.process import guarded, prepare
 
 if TYPE_CHECKING:
@@ -28,17 +29,19 @@ _views: list["OwnerView"] = []
 _telling = threading.Lock()
 
 
-def main(role: str, folder: Path) -> None:
+def main(plans: list[Plan]) -> None:
     prepare(ticking=True)
-    orders: queue.Queue[Any] = queue.Queue()
-    threading.Thread(target=_listen, args=(orders,), daemon=True).start()
-    sys.stdout = sys.stderr  # for a user's plant that prints
     with guarded():
+        plan = fork_each(plans)
+        folder = Path(plan.folder)
+        orders: queue.Queue[Any] = queue.Queue()
+        threading.Thread(target=_listen, args=(orders,), daemon=True).start()
+        sys.stdout = sys.stderr  # for a user's plant that prints
         experiment = orders.get()
         if not experiment["realtime"]:
             _take_turns()
         out = experiment["out"] and Path(experiment["out"])
-        result = _cloud(folder, experiment, out) if role == "cloud" else _agent(folder, experiment, out, orders)
+        result = _agent(folder, experiment, out, orders) if plan.site else _cloud(folder, experiment, out)
         _tell(result=result)
 
 
@@ -118,4 +121,4 @@ def _tell(**event: Any) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]))
+    main([Plan(*plan) for plan in json.loads(sys.argv[1])])

@@ -1,10 +1,6 @@
-"""Starts the cloud and the sites as fresh interpreters (gRPC does not survive a fork), and minds them."""
+"""Runs an experiment: writes the bundles, minds the cloud and the sites, and sums up."""
 
 import asyncio
-import contextlib
-import json
-import signal
-import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -14,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from dplq import limits
 from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
-from dplq.files.bundle import Bundle
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
 from dplq.problem.sites import sites
@@ -23,8 +18,7 @@ from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq_agent.plant import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
-from dplq_cli.local import tally
-from dplq_cli.process import BAD_INPUT
+from dplq_cli.local import family, tally
 
 if TYPE_CHECKING:
     from dplq_cli.live.pages import BothSides
@@ -32,7 +26,6 @@ if TYPE_CHECKING:
 _SECONDS_TO_STOP = 1.6
 _SECONDS_FOR_SAFE_INPUTS = 10.0
 _SECONDS_TO_FOLLOW = 3
-_LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
 
 @dataclass(frozen=True)
@@ -97,53 +90,6 @@ def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
             plant_factory(agent.device.settings, scenario.period)
 
 
-class _Child:
-    def __init__(self, bundle: Bundle, process: asyncio.subprocess.Process) -> None:
-        self.name = f"site {bundle.manifest.site}" if bundle.manifest.site else "the cloud"
-        self.site, self.process = bundle.manifest.site, process
-        self.result: dict[str, Any] = {}
-        self.dismissed = False
-        self._last_words = ""
-
-    def order(self, value: object) -> None:
-        assert self.process.stdin is not None
-        if not self.process.stdin.is_closing():
-            self.process.stdin.write(json.dumps(value).encode() + b"\n")
-
-    def dismiss(self) -> None:
-        if not self.result and self.process.returncode is None:
-            self.dismissed = True
-            self.process.terminate()
-
-    async def mind(self, heard: Callable[[dict[str, Any]], None]) -> None:
-        """Returns if the process ends with the run, and raises with the cause if it ends before."""
-        await asyncio.gather(self._events(heard), self._relay())
-        status = await self.process.wait()
-        if self.result.get("finished") or (self.dismissed and self.result):
-            return
-        if status < 0:
-            cause = f"was killed by {signal.Signals(-status).name}"
-        elif status in (0, 130):
-            cause = "was told to stop"
-        else:
-            cause = f"failed with status {status}: {self._last_words}"
-        raise (InputError if status == BAD_INPUT else RunError)(f"The run ended early, because {self.name} {cause}")
-
-    async def _events(self, heard: Callable[[dict[str, Any]], None]) -> None:
-        assert self.process.stdout is not None
-        async for line in self.process.stdout:
-            with contextlib.suppress(ValueError):  # a plant's driver may write here too
-                if isinstance(event := json.loads(line), dict):
-                    self.result = event.get("result", self.result)
-                    heard(event)
-
-    async def _relay(self) -> None:
-        assert self.process.stderr is not None
-        async for line in self.process.stderr:
-            self._last_words = line.decode(errors="replace").rstrip()
-            print(f"{self.name}: {self._last_words}", file=sys.stderr)
-
-
 async def _supervise(
     deployment: Deployment,
     experiment: Experiment,
@@ -152,8 +98,6 @@ async def _supervise(
     grace: float,
     page: "BothSides | None",
 ) -> dict[str, Any]:
-    children: list[_Child] = []
-
     loop = asyncio.get_running_loop()
 
     def ask(site: str, agent: str) -> None:
@@ -174,10 +118,9 @@ async def _supervise(
             reach(event["ticks"])
 
     async def run() -> None:
-        for bundle in (deployment.cloud, *deployment.sites):
-            children.append(await _start(bundle))
-            own = [name for name in experiment.record if homes[name] == bundle.manifest.site]
-            children[-1].order(asdict(replace(experiment, record=own)))
+        for child in children:
+            own = [name for name in experiment.record if homes[name] == child.site]
+            child.order(asdict(replace(experiment, record=own)))
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(child.mind(heard)) for child in children]
@@ -189,29 +132,7 @@ async def _supervise(
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
 
-    try:
+    async with family.started([deployment.cloud, *deployment.sites], grace) as children:
         if await until_signalled(run()):
             raise KeyboardInterrupt
-    finally:
-        await asyncio.gather(*(_stop(child.process, grace) for child in children))
     return children[0].result | {"faults": [fault for child in children for fault in child.result.get("faults", ())]}
-
-
-async def _start(bundle: Bundle) -> _Child:
-    role, pipe = "agent" if bundle.manifest.site else "cloud", asyncio.subprocess.PIPE
-    command = (sys.executable, "-P", "-m", "dplq_cli.local.child", role, str(bundle.folder))
-    # In a session of its own, so that Ctrl-C reaches only the launcher.
-    process = await asyncio.create_subprocess_exec(
-        *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True, limit=_LONGEST_LINE
-    )
-    return _Child(bundle, process)
-
-
-async def _stop(process: asyncio.subprocess.Process, grace: float) -> None:
-    with contextlib.suppress(ProcessLookupError):
-        process.terminate()
-        try:
-            await asyncio.wait_for(process.communicate(), grace)
-        except TimeoutError:
-            process.kill()
-    await process.wait()
