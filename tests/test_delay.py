@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import dplq
 from dplq.control.twin import SiteLaw
 from support.scenarios import written
-from support.virtual import Plant, World
+from support.virtual import Link, Plant, World
 
 BUDGET, PERIOD = dplq.Budget(1, 0.001, 0.001), 0.4
 FEEDBACKS = pytest.mark.parametrize("feedback", ["cloud", "local"])
@@ -92,6 +92,22 @@ def test_a_cloud_that_keeps_being_late_is_no_worse_than_none_and_is_followed_aga
         return np.abs(late["a"]).max(), [step.fallback for step in world.steps["a"][-5:]]
 
     assert loops(feedback).run(story) == (pytest.approx(worst(loops(feedback), None)[0], rel=0.4), [False] * 5)
+
+
+def test_a_site_that_no_longer_waits_reports_before_it_works_out_its_input(monkeypatch):
+    """A large site takes long over that, so its reports would never be in time again."""
+    world, write, finished = loops("local"), Link.write, []
+
+    async def noted(link, message):
+        if link is world.links["a"]:
+            finished.append(message.report.tick < len(world.steps["a"]))
+        await write(link, message)
+
+    monkeypatch.setattr(Link, "write", noted)
+    worst(world, [0.9, 0], ticks=30)
+    assert all(step.fallback for step in world.steps["a"][-20:])
+    assert len(finished) > 30
+    assert not any(finished)
 
 
 @FEEDBACKS

@@ -163,6 +163,8 @@ class SiteLoop:
         if self.core.released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.core.report(poll))
             deadline = self._patience.reported(self.core.tick, start)
+            if time.monotonic() >= deadline:
+                await asyncio.sleep(0)  # the report leaves first, or a large site's work would keep it late for ever
             while not self._answered and outbox is self._outbox and time.monotonic() < deadline:
                 await self._news_or(deadline)
             if not self._answered:
