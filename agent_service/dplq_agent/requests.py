@@ -41,7 +41,7 @@ def wait_until_taken(path: Path, seconds: float) -> bool:
 
 
 def waiting_requests(folder: Path) -> list[Request]:
-    """Oldest first. This is on a tick's path, and mostly costs one listing of a short folder."""
+    """Oldest first."""
     requests = []
     for name in sorted(name for name in os.listdir(folder) if name.startswith(_PREFIX)):  # noqa: PTH208
         try:

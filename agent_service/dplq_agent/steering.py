@@ -1,7 +1,7 @@
 """Keeps a site aimed at its set points, which follow its schedule and `dplq set-reference`.
 
 That command leaves a request in the state's folder, so it needs no port and no running agent. The agent
-takes it on its next tick, and removes it once the change is in its own state. Nothing here is released.
+takes it between two ticks, and removes it once the change is in its own state. Nothing here is released.
 """
 
 import hashlib

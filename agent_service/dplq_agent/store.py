@@ -7,7 +7,9 @@ length of each vector. In version 1 a group had four, and the line gave their co
 import fcntl
 import hashlib
 import json
+import math
 import os
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Protocol, Self
@@ -24,6 +26,7 @@ from dplq_agent.requests import Request, waiting_requests
 VERSION = 2
 STATE, LOCK = "state.dplq", "lock"
 
+_SECONDS_BETWEEN_LISTINGS = 0.05  # in lockstep, one a tick would cost more than the site's law
 _NEVER_AGAIN = (
     "Drawing new noise would release the reference a second time, so the agent stops. Restore the folder from a "
     "backup, or remove all of it to accept a new release and an empty ledger."
@@ -56,6 +59,7 @@ class StateFolder:
         for left in folder.glob(f".{STATE}.*"):  # by a process killed while saving
             left.unlink()
         self._saver = ThreadPoolExecutor(1, initializer=yield_to_ticks)
+        self._listed = -math.inf
 
     def load(self) -> SiteState | None:
         if (self.folder / STATE).exists():
@@ -72,6 +76,9 @@ class StateFolder:
         os.pwrite(self._lock, b"used\n", 0)
 
     def requests(self) -> list[Request]:
+        if (now := time.monotonic()) < self._listed + _SECONDS_BETWEEN_LISTINGS:
+            return []
+        self._listed = now
         with accessing(self.folder, "read"):
             return waiting_requests(self.folder)
 
