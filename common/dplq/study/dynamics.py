@@ -28,7 +28,8 @@ class SimulatedPlant:
         self.state = Secret(np.broadcast_to(initial, (*runs, len(initial))))
         self._A = BlockDiagonal((group.model.A, group.count) for group in groups)
         self._B = BlockDiagonal((group.model.B, group.count) for group in groups)
-        self._C = BlockDiagonal((group.model.C, group.count) for group in groups)
+        direct = all(group.model.outputs_are_states for group in groups)
+        self._C = None if direct else BlockDiagonal((group.model.C, group.count) for group in groups)
         process = BlockDiagonal((square_root(group.model.W), group.count) for group in groups)
         self._drives = normals(seed, "process", groups, runs=runs, start=start, colour=process)
         if any(any(group.series) for group in groups):
@@ -39,7 +40,7 @@ class SimulatedPlant:
             self._sensor_noise = normals(seed, "sensor", groups, runs=runs, start=start, colour=sensor)
 
     def measure(self) -> Secret:
-        y = self._C(self.state)
+        y = self.state if self._C is None else self._C(self.state)
         if self._sensor_noise is None:
             return Secret(y)
         self._latest_sensor_noise = next(self._sensor_noise)

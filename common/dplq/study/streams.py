@@ -36,4 +36,5 @@ def normals(
     ticks = 1 if purpose == "reference" else int(np.clip(_BATCH_VALUES // (np.prod(runs) * sum(widths)), 1, 256))
     while True:
         draws = [rng.standard_normal((ticks, width, *runs)) for rng, width in zip(generators, widths, strict=True)]
-        yield from colour(np.moveaxis(np.concatenate(draws, axis=1), 1, -1).copy())
+        together = np.concatenate(draws, axis=1) if len(draws) > 1 else draws[0]
+        yield from colour(np.ascontiguousarray(np.moveaxis(together, 1, -1)))
