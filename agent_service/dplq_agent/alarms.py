@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dplq.algebra.arrays import Array
+from dplq.algebra.arrays import Array, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.design import Scenario
 from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Streak, Unchanged, Watched, first_named
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 KINDS = ("plant", "sensor", "actuator", "saturation", "tracking")
 
 _DEVIATIONS, _SHARE = 5, 0.1  # a tracking error counts past that many times the usual, and that share of the reference
+_LARGEST = 1e100
 _RECOVERING = 0.9  # a squared error that falls to this share in a block is on its way back
 
 
@@ -39,7 +40,8 @@ class Alarms:
         self._usual = np.repeat([_usual_error(unit) for unit in units], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
-        self._error = np.array(np.inf)
+        self._error = self._allowed = np.array(np.inf)
+        self._reference: Secret | None = None
         self.raised: dict[str, str] = {}
 
     def observe(self, step: Step, truth: Truth) -> None:
@@ -59,12 +61,23 @@ class Alarms:
             self._saturation.look()
         self._frozen.look()
         if self._pairs:
-            self._dead.look(*(np.nan_to_num(values) for values in zip(*self._pairs, strict=True)))
+            self._dead.look(*(bounded(np.array(values), _LARGEST) for values in zip(*self._pairs, strict=True)))
             self._pairs.clear()
-            error = self._by_agent(self._weights * (truth.law.states() - truth.reference) ** 2)
-            allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._by_agent(self._weights * truth.reference**2)
-            self._astray.add((error > allowed) & (error > _RECOVERING * self._error))
-            self._error = error
+            self._look_at_tracking(truth)
+
+    def _look_at_tracking(self, truth: Truth) -> None:
+        if truth.reference is not self._reference:
+            self._reference = truth.reference
+            self._allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._weighed(truth.reference.copy())
+        error = self._weighed(truth.law.states() - truth.reference)
+        self._astray.add((error > self._allowed) & (error > _RECOVERING * self._error))
+        self._error = error
+
+    def _weighed(self, scratch: Array) -> Array:
+        """Each agent's weighted sum of squares. It overwrites `scratch`."""
+        scratch *= scratch
+        scratch *= self._weights
+        return self._by_agent(scratch)
 
     def _causes(self) -> list[str | None]:
         """In the order of `KINDS`."""

@@ -41,8 +41,11 @@ class Streak:
         self.raised: Mask = np.zeros(0, dtype=bool)
 
     def add(self, holds: Mask) -> None:
-        self._lengths = np.where(holds, self._lengths + 1, 0)
-        self.raised = self._lengths >= self._blocks
+        if holds.any():
+            self._lengths = np.where(holds, self._lengths + 1, 0)
+            self.raised = self._lengths >= self._blocks
+        else:  # as it mostly is, and a large site has many values
+            self._lengths, self.raised = np.zeros((), dtype=np.int64), holds
 
 
 class Unchanged(Streak):
@@ -60,12 +63,12 @@ class Unchanged(Streak):
             self._same &= values == self._first
 
     def look(self) -> None:
-        same = self._counts(self._latest) & (self._latest == self._first if self._same is None else self._same)
+        same = self._counted(self._latest == self._first if self._same is None else self._same)
         self.add(same)
         self._first, self._same = self._latest, np.ones(same.shape, dtype=bool) if same.any() else None
 
-    def _counts(self, values: Array) -> Mask:
-        return np.ones(values.shape, dtype=bool)
+    def _counted(self, same: Mask) -> Mask:
+        return same
 
 
 class Saturation(Unchanged):
@@ -75,8 +78,8 @@ class Saturation(Unchanged):
         super().__init__(10)
         self._least, self._most = least, most
 
-    def _counts(self, values: Array) -> Mask:
-        return (values <= self._least) | (values >= self._most)
+    def _counted(self, same: Mask) -> Mask:
+        return same & ((self._latest <= self._least) | (self._latest >= self._most))
 
 
 class Expected(NamedTuple):
