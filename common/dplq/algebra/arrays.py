@@ -1,5 +1,6 @@
 """Turns what a user wrote into float64 arrays of a checked shape. Nothing is ever broadcast."""
 
+import math
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, Literal, NewType, TypeVar
@@ -25,6 +26,7 @@ Values = TypeVar("Values", Secret, Released)
 """For arithmetic that serves both kinds, and never turns one into the other."""
 
 _TOLERANCE = 1e-9
+_FEW = 16
 
 
 def as_array(value: ArrayLike, key: str, *, infinite: bool = False) -> Array:
@@ -191,6 +193,8 @@ def square_root(covariance: Array) -> Array:
 
 def within(values: Array, largest: float) -> bool:
     """Whether no value is NaN or larger than this. A sum of squares is the quickest pass, and mostly enough."""
+    if values.ndim == 1 and len(values) <= _FEW and math.hypot(*values.tolist()) <= largest:
+        return True
     return bool(np.vdot(values, values) <= largest * largest or np.abs(values).max() <= largest)
 
 
