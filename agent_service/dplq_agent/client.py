@@ -13,6 +13,7 @@ import grpc
 from dplq import limits
 from dplq.errors import InputError, PeerError, RunError
 from dplq.files.bundle import Credentials
+from dplq.problem.sites import message_bytes
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
@@ -45,10 +46,8 @@ class Client:
         self._complaint, self._process = "", secrets.randbits(63)
         self._connect_seconds, self._shut_out_since = _FIRST_CONNECT_SECONDS, math.inf
         scenario = loop.core.scenario
-        self._silence, self._transfer = (
-            silence_seconds(scenario.agents, scenario.period),
-            transfer_seconds(scenario.agents),
-        )
+        self._silence = silence_seconds(scenario.agents, scenario.period)
+        self._transfer, self._largest = transfer_seconds(scenario.agents), message_bytes(scenario.agents)
 
     async def run(self) -> None:
         """Until the cloud ends the run. A refusal is final, unless a plant is already under control."""
@@ -77,8 +76,13 @@ class Client:
             await asyncio.sleep(random.uniform(0.1, 0.4) + lasting)
 
     async def _session(self) -> None:
-        timing = {"connect": self._connect_seconds, "silence": self._silence}
-        async with open_channel(self._address, self._credentials, None, **timing) as channel:
+        async with open_channel(
+            self._address,
+            self._credentials,
+            connect=self._connect_seconds,
+            silence=self._silence,
+            largest=self._largest,
+        ) as channel:
             stream = ControlStub(channel).Session()
             try:
                 async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer):

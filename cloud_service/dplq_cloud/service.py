@@ -17,7 +17,7 @@ from grpc_reflection.v1alpha import reflection
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.records import CloudRecords
-from dplq.problem.sites import Site, sites
+from dplq.problem.sites import Site, message_bytes, sites
 from dplq.problem.vectors import Origin
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
@@ -98,7 +98,8 @@ async def _serve(
     listening: Callable[[Address], None],
 ) -> None:
     silence = max(silence_seconds(member.site.agents, core.period) for member in core.members.values())
-    server = grpc.aio.server(options=server_options(silence))
+    largest = max(message_bytes(member.site.agents) for member in core.members.values())
+    server = grpc.aio.server(options=server_options(silence, largest))
     service = ControlService(core, traces, secure=credentials is not None)
     add_ControlServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)

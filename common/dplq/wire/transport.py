@@ -14,6 +14,7 @@ from dplq.wire.address import Address
 JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE = "dplq.joins", "dplq.loop", "dplq.plants"
 
 _LEAST_SILENCE, _MOST_SILENCE_FOR_PERIOD = 3.0, 30.0
+_FIRST_WINDOW = 65_535  # bytes that HTTP/2 lets a peer send before it must hear back
 
 
 def transfer_seconds(agents: Sequence[Agent]) -> float:
@@ -26,9 +27,9 @@ def silence_seconds(agents: Sequence[Agent], period: float) -> float:
     return max(_LEAST_SILENCE, min(period, _MOST_SILENCE_FOR_PERIOD)) + transfer_seconds(agents)
 
 
-def server_options(silence: float) -> list[tuple[str, int | str]]:
+def server_options(silence: float, largest: int) -> list[tuple[str, int | str]]:
     return [
-        *_both_ends(silence),
+        *_both_ends(silence, largest),
         # Otherwise a second cloud binds the same port, and takes half of the sites.
         ("grpc.so_reuseport", 0),
         # Otherwise a site that waits is dropped for its keepalive pings.
@@ -45,10 +46,11 @@ def open_channel(
     *,
     connect: float = limits.JOIN_SECONDS,
     silence: float = limits.JOIN_SECONDS,
+    largest: int = limits.MESSAGE_BYTES,
 ) -> grpc.aio.Channel:
     """Plaintext without `credentials`. `name` is what the certificate must have, if not the host dialled."""
     options = [
-        *_both_ends(silence),
+        *_both_ends(silence, largest),
         # A channel of its own inherits no backoff, and no address, from an earlier try.
         ("grpc.use_local_subchannel_pool", 1),
         # In spite of its name, this is the time allowed for one attempt to connect.
@@ -66,7 +68,7 @@ def open_channel(
     return grpc.aio.secure_channel(f"dns:///{address}", tls, options)
 
 
-def _both_ends(silence: float) -> list[tuple[str, int | str]]:
+def _both_ends(silence: float, largest: int) -> list[tuple[str, int | str]]:
     return [
         ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
         ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
@@ -76,4 +78,6 @@ def _both_ends(silence: float) -> list[tuple[str, int | str]]:
         ("grpc.http2.ping_timeout_ms", int(1000 * silence)),
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.max_pings_without_data", 0),
+        # These pings size the window for large messages. With small ones they only wake both ends.
+        ("grpc.http2.bdp_probe", int(largest > _FIRST_WINDOW // 4)),
     ]
