@@ -11,6 +11,7 @@ import dplq
 from dplq.files.records import AgentRecords
 from dplq_agent.startup import start_site
 from dplq_agent.store import StateFolder, read_state
+from support.memory import MemoryStore
 from support.processes import rows
 from support.scenarios import PRIVACY, tanks, written
 
@@ -74,6 +75,15 @@ def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_no
         saved = read_state(tmp_path)
         assert (site.core.tick, saved.tick, saved.reserved) == (21, 15, 35)
         assert saved.groups["a"].plant.tolist() == state_at_save.tolist()
+
+
+def test_every_release_is_reserved_when_the_cloud_turns_from_lockstep_to_real_time(monkeypatch):
+    monkeypatch.setattr("dplq_agent.core._RESERVED_TICKS", 40)
+    with start_site("a", scenario(), store := MemoryStore()) as site:
+        for number in range(60):
+            site.core.realtime = number >= 10
+            tick(site)
+            assert number < store.load().reserved
 
 
 def test_a_save_that_fails_between_ticks_stops_the_site_within_its_reservation(tmp_path, monkeypatch):

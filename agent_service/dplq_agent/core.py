@@ -98,12 +98,12 @@ class SiteCore:
 
     def reserve(self) -> None:
         """Returns once this tick is reserved on disk. The next ones are reserved early, so that it seldom waits."""
-        if self.tick < self._renew_at:
-            return
-        if self._reserving is None:
-            self._reserving = self._begin_reservation()
-        saved, until = self._reserving
-        if saved.done() or self.tick >= self._reserved:
+        while self.tick >= self._renew_at:
+            if self._reserving is None:
+                self._reserving = self._begin_reservation()
+            saved, until = self._reserving
+            if self.tick < self._reserved and not saved.done():
+                return
             saved.result()
             self._reserved, self._reserving = until, None
             self._renew_at = until - int(_LEAD * (until - self.tick))
