@@ -49,7 +49,7 @@ def start_site(
     enter_releases(state, agents, seed, allow_new=new_release)
     if all(agent.drifts for agent in agents) and seed is None:
         state.identity = state.identity or secrets.randbits(63)
-    store.save(state).result()
+    store.save_now(state)
 
     groups = [state.groups[agent.name] for agent in agents]
     places, public_places = spans([len(g.plant) for g in groups]), spans([len(g.estimate) for g in groups])

@@ -57,7 +57,7 @@ class Steering:
             saved = {"agent": request.agent, "reference": reference.tolist(), "since": self._moment(tick, request.time)}
             others = [other for other in self._state.overrides if other["agent"] != request.agent]
             self._state.overrides = [*others, saved | {"stated": self._stated(request.agent)}]
-            self._store.save(self._state).result()
+            self._store.save_now(self._state)
             self._apply_overrides()
             log.info("%s has a new set point from tick %d.", request.agent, tick)
         self._store.remove(request)

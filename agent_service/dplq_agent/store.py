@@ -10,7 +10,7 @@ import json
 import math
 import os
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -39,6 +39,9 @@ class Store(Protocol):
     def save(self, state: SiteState) -> Future[None]:
         """Done once it is durable. Saves land in order. `state` may change meanwhile, but not its arrays in place."""
 
+    def save_now(self, state: SiteState) -> None:
+        """For a tick that waits: `save` gives way to other work."""
+
     def requests(self) -> list[Request]: ...
 
     def remove(self, request: Request) -> None: ...
@@ -59,6 +62,7 @@ class StateFolder:
         for left in folder.glob(f".{STATE}.*"):  # by a process killed while saving
             left.unlink()
         self._saver = ThreadPoolExecutor(1, initializer=yield_to_ticks)
+        self._saving: list[Future[None]] = []
         self._listed = -math.inf
 
     def load(self) -> SiteState | None:
@@ -69,7 +73,12 @@ class StateFolder:
         return None
 
     def save(self, state: SiteState) -> Future[None]:
-        return self._saver.submit(self._write, _parts(state))
+        self._saving = [self._saver.submit(self._write, _parts(state))]
+        return self._saving[0]
+
+    def save_now(self, state: SiteState) -> None:
+        wait(self._saving)
+        self._write(_parts(state))
 
     def _write(self, parts: list[memoryview]) -> None:
         write_atomically(self.folder / STATE, _sealed(parts), private=True, durable=True)

@@ -35,6 +35,9 @@ class MemoryStore:
         self.saving = SlowSave(self, encoded(state))
         return self.saving
 
+    def save_now(self, state):
+        self.save(state).result()
+
     def requests(self):
         return list(self.waiting)
 
