@@ -163,8 +163,12 @@ def test_children_do_not_outlive_a_launcher_that_is_killed(processes):
     assert wait_for(lambda: all(map(gone, children)))
 
 
-def test_a_child_that_will_not_stop_is_killed(processes):
+@pytest.mark.parametrize("orphaned", [False, slow(True)])
+def test_a_child_that_will_not_stop_is_killed(processes, orphaned):
     run, children = started(processes)
+    if orphaned:
+        children[0].kill()
+        wait_for(lambda: gone(children[0]))
     children[-1].suspend()
     run.terminate()
     run.ends(130)
@@ -172,11 +176,12 @@ def test_a_child_that_will_not_stop_is_killed(processes):
 
 
 DICE = """
-import random
+import random, sys
 import numpy as np
 
 class Dice:
     def __init__(self):
+        sys.stdout.reconfigure(encoding="utf-8")
         print("drew", random.random(), np.random.random())
     def measure(self):
         return [0, 0]

@@ -57,6 +57,10 @@ class Child:
             cause = f"failed with status {status}: {self._last_words}"
         raise (InputError if status == BAD_INPUT else RunError)(f"The run ended early, because {self.name} {cause}")
 
+    async def closed(self) -> None:
+        """Tells of its end even if its parent can't."""
+        await self._events.read()
+
     async def _listen(self, heard: Callable[[dict[str, Any]], None]) -> None:
         async for line in self._events:
             with contextlib.suppress(ValueError):  # a plant's driver may write here too
@@ -81,8 +85,10 @@ async def started(bundles: Sequence[Bundle], grace: float) -> AsyncIterator[list
     theirs = [pipe for plan in plans for pipe in plan.pipes]
     parent = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", "dplq_cli.local.child", json.dumps(plans)),
-        stdin=asyncio.subprocess.DEVNULL,
+        # All three, since the children keep its `sys.stderr`, which remembers whether it can seek.
+        stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
+        stderr=asyncio.subprocess.PIPE,
         pass_fds=theirs,
         start_new_session=True,  # so that Ctrl-C reaches only the launcher
     )
@@ -94,8 +100,11 @@ async def started(bundles: Sequence[Bundle], grace: float) -> AsyncIterator[list
     finally:
         for child in children:
             child.stop()
-        await asyncio.wait([endings], timeout=grace)
-        if not endings.done():
+        if parent.returncode is None:  # it may still be loading
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(parent.pid, signal.SIGTERM)  # `terminate` would race with asyncio to collect its status
+        _, left = await asyncio.wait([endings, *(asyncio.create_task(c.closed()) for c in children)], timeout=grace)
+        if left:
             with contextlib.suppress(ProcessLookupError, PermissionError):  # macOS's answer for a group of zombies
                 os.killpg(parent.pid, signal.SIGKILL)
         await endings
@@ -106,9 +115,10 @@ async def _note_endings(parent: asyncio.subprocess.Process, children: list[Child
     async for line in parent.stdout:
         index, status = json.loads(line)
         children[index].end(status)
-    status = await parent.wait()
+    _, complaints = await parent.communicate()
+    print(complaints.decode(errors="replace"), end="", file=sys.stderr)
     for child in children:  # any that it failed to start, or to outlive
-        child.end(status)
+        child.end(parent.returncode or 0)
 
 
 async def _reader(pipe: int) -> asyncio.StreamReader:

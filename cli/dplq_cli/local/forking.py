@@ -35,15 +35,15 @@ def fork_each(plans: list[Plan]) -> Plan:
     if sys.platform == "linux":  # macOS's system libraries, which NumPy loads, are not safe to fork
         load_shared()
     gc.freeze()  # or each process's collector would touch, and so copy, the memory that they share
-    running = {}
+    running, on_stop = {}, signal.signal(signal.SIGTERM, signal.SIG_IGN)  # from here on it ends with the last of them
     for index, plan in enumerate(plans):
         if (pid := os.fork()) == 0:
+            signal.signal(signal.SIGTERM, on_stop)
             _become(plan, plans[index:])
             return plan
         running[pid] = index
         for pipe in plan.pipes:
             os.close(pipe)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     while running:
         pid, status = os.wait()
         with contextlib.suppress(BrokenPipeError):
