@@ -109,7 +109,9 @@ def test_a_cloud_that_asks_too_fast_or_for_old_ticks_gets_nothing_extra(processe
     ticks = [message.report.tick for message in cloud.heard if message.HasField("report")]
     times = [moment for _, moment, _ in calls(processes.folder, "measure")]
     assert ticks == sorted(set(ticks))
-    assert len(ticks) <= len(times) <= (times[-1] - times[0]) / PERIOD + 2
+    assert len(ticks) <= len(times)
+    # The first reading may come in a later slot than its tick began in, but all other ticks began after it.
+    assert len(times[1:]) <= (times[-1] - times[0]) / PERIOD + 2
     assert max(value for *_, value in calls(processes.folder, "apply")) == 2
 
 
