@@ -60,10 +60,10 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     runs = runs or min(100, max(2, min(_SIMULATED_STATES // scenario.n, _SIMULATED_TICKS // ticks)))
     chosen = names or [next(recorded.agents[0].names)]
     analysis = dplq.analyze(scenario)
+    simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
     yield summaries.findings(analysis)
     yield from summaries.of_analysis(scenario, analysis)
     yield Picture("tradeoff", tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
-    simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
     yield from summaries.of_simulation(simulation)
     yield "These averages include the start, before the loop has settled, so they differ from the exact values."
     yield Picture("cost", plots.cost_figure(simulation), "Both loops get the same process noise and disturbances.")
