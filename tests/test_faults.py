@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import dplq
+from dplq.wire import control_pb2 as wire
 from support.dense import Dense
+from support.peers import MockCloud
 from support.processes import columns, rows, wait_for
 from support.scenarios import local, tanks
 
@@ -32,6 +34,15 @@ def crashing(self, outgoing):
     self.dying = asyncio.ensure_future(die())
 
 ControlService._send = crashing
+from dplq_cli.__main__ import main
+main()
+"""
+
+# The real agent without a collector of cycles, which says at its end how many channels it still holds.
+UNCOLLECTED = """
+import atexit, gc, sys
+gc.disable()
+atexit.register(lambda: print(sum(type(o).__name__ == "AioChannel" for o in gc.get_objects()), "held", file=sys.stderr))
 from dplq_cli.__main__ import main
 main()
 """
@@ -162,6 +173,27 @@ def test_the_cloud_builds_its_filter_from_the_noise_that_a_site_announces(proces
     y, u, reference = (columns(processes.records / "cloud.csv", part) for part in ("y", "u", "ref"))
     assert dplq.load(own).agents[0].privacy.trajectory.epsilon == 0.2
     np.testing.assert_allclose(u, list(Dense(dplq.load(own)).inputs(y, reference[0])), atol=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clock", [wire.CLOCK_LOCKSTEP, wire.CLOCK_REALTIME])
+def test_a_site_keeps_nothing_of_the_streams_that_it_lost(processes, clock):
+    def script(inbox):
+        inbox.get()
+        # In turn, it fails before the welcome, after it, and with one too many.
+        yield from [wire.CloudMessage(welcome=wire.Welcome(clock=clock))] * (len(joins()) % 3)
+        raise ConnectionError
+
+    def joins():
+        return [message for message in cloud.heard if message.HasField("join")]
+
+    processes.deploy(tanks("a"))
+    with MockCloud(script) as cloud:
+        flags = ("--cloud", f"127.0.0.1:{cloud.port}", "--insecure")
+        agent = processes.python("-c", UNCOLLECTED, "agent", "deployed/agents/a", *flags)
+        wait_for(lambda: len(joins()) > 12)
+        agent.terminate()
+        assert int(agent.ends().says(r"(\d+) held")[1]) <= 1  # the one in use when it was stopped
 
 
 @pytest.mark.long

@@ -124,6 +124,8 @@ class Client:
                         await following
             following.cancel()
             raise
+        finally:
+            del following  # its error refers to this frame, and that cycle would keep the lost channel
 
     def _welcome(self, message: object) -> wire.Welcome:
         clock = message.welcome.clock if isinstance(message, wire.CloudMessage) else wire.CLOCK_UNSPECIFIED
