@@ -12,7 +12,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
 from dplq.algebra.riccati import relative_residual
-from dplq_agent.release import Mechanism
+from dplq_agent.privacy.release import Mechanism
 from harness import ONE_THREAD, Row, fleet, medians, timed
 
 _ANALYZE = """

@@ -6,8 +6,8 @@ import pytest
 import dplq
 from dplq.control.evidence import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
-from dplq_agent.alarms import Alarms
-from dplq_agent.loop import Truth
+from dplq_agent.loop.ticks import Truth
+from dplq_agent.owner.alarms import Alarms
 from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 from support.memory import MemorySite

@@ -9,9 +9,9 @@ import pytest
 import dplq
 from dplq.problem.agent import Device
 from dplq.problem.sites import sites
-from dplq_agent.devices import Devices
-from dplq_agent.loop import SiteLoop
-from dplq_agent.pacer import Pacer
+from dplq_agent.loop.pacer import Pacer
+from dplq_agent.loop.ticks import SiteLoop
+from dplq_agent.plants.real import Devices
 from support.memory import MemorySite
 from support.worlds import secret_parts
 
@@ -40,7 +40,7 @@ def drive(monkeypatch, feedback, story, ticks, **private):
     """Two tanks of one site, without a cloud. `story` is called before each tick."""
     tanks, steps = [Tank(0.0), Tank(0.0)], []
     factories = iter([lambda tank=tank: tank for tank in tanks])
-    monkeypatch.setattr("dplq_agent.devices.plant_factory", lambda *_: next(factories))
+    monkeypatch.setattr("dplq_agent.plants.real.plant_factory", lambda *_: next(factories))
     model, device = dplq.Model(1.1, 1, W=1e-3), Device({"python": "a:B", "blind_ticks": 5}, np.full(1, -0.01))
     options = {"site": "s", "feedback": feedback, "device": device} | private
     scenario = dplq.Scenario(

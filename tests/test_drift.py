@@ -8,7 +8,7 @@ import dplq
 from dplq.control.drift import target
 from dplq.control.regulator import Regulator
 from dplq.problem.sites import sites
-from dplq_agent.store import decoded
+from dplq_agent.state.store import decoded
 from dplq_cloud.admission import admit
 from support.memory import MemorySite, lockstep
 from support.scenarios import BUDGET, PRIVACY, definite, random_model, tanks, written

@@ -9,8 +9,8 @@ import pytest
 import dplq
 from dplq.files.bundle import Bundle
 from dplq.files.records import read_record
-from dplq_agent.startup import start_site
-from dplq_agent.store import StateFolder, read_state
+from dplq_agent.loop.startup import start_site
+from dplq_agent.state.store import StateFolder, read_state
 from dplq_cli.deployment.bundles import write_bundles
 from support.scenarios import ROOT
 

@@ -10,8 +10,8 @@ import pytest
 import dplq
 from dplq.algebra.systems import System
 from dplq.problem.sites import sites
-from dplq_agent.audit import audit
-from dplq_agent.store import decoded
+from dplq_agent.privacy.audit import audit
+from dplq_agent.state.store import decoded
 from support.memory import MemorySite
 from support.processes import columns
 from support.scenarios import BUDGET, random_model, tanks, written

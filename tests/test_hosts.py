@@ -22,8 +22,8 @@ from dplq.files.disk import write_atomically
 from dplq.files.scenario_writer import to_yaml
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
-from dplq_agent.startup import start_site
-from dplq_agent.store import StateFolder
+from dplq_agent.loop.startup import start_site
+from dplq_agent.state.store import StateFolder
 from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 from support.memory import MemorySite

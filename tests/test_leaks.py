@@ -17,8 +17,8 @@ from support.scenarios import BUDGET, local, tanks
 
 SECRETS = {"reference": [31.4159265358, -27.1828182845], "initial_state": [16.1803398874, 14.1421356237]}
 WITHOUT_NOISE = (
-    "import numpy; from dplq_agent import sampler; from dplq_cli.__main__ import main; "
-    "sampler._gaussian = lambda scale: numpy.zeros; main()"
+    "import numpy; from dplq_agent.privacy import noise; from dplq_cli.__main__ import main; "
+    "noise._gaussian = lambda scale: numpy.zeros; main()"
 )
 # The real agent, which also notes its estimates, and its twin once that is more than the cloud's own doing.
 CONFIDING = """

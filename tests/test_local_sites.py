@@ -6,7 +6,7 @@ import pytest
 import dplq
 from dplq.errors import PeerError
 from dplq.problem.sites import sites
-from dplq_agent.store import decoded
+from dplq_agent.state.store import decoded
 from dplq_cloud.admission import MismatchError, admit
 from support.dense_local import tracking_law
 from support.memory import MemorySite, lockstep

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dplq.files.schema import Modbus, Register
-from dplq_agent.modbus import ModbusPlant, decode, encode
+from dplq_agent.plants.modbus import ModbusPlant, decode, encode
 
 
 class Device:

@@ -12,8 +12,8 @@ from pymodbus.client import ModbusTcpClient
 import dplq
 from dplq.files.schema import Register
 from dplq.wire import control_pb2 as wire
-from dplq_agent.modbus import decode, encode
-from dplq_agent.plant import plant_factory
+from dplq_agent.plants.interface import plant_factory
+from dplq_agent.plants.modbus import decode, encode
 from support.peers import MockCloud
 from support.processes import columns, wait_for
 from support.scenarios import ROOT, document, tanks, written

@@ -10,8 +10,8 @@ from scipy import stats
 
 import dplq
 from dplq.problem.privacy import GRID, calibrate_noise
-from dplq_agent.audit import audit
-from dplq_agent.release import Mechanism
+from dplq_agent.privacy.audit import audit
+from dplq_agent.privacy.release import Mechanism
 from support.scenarios import PRIVACY, REFERENCE
 
 TABLE = json.loads((REFERENCE / "expected.json").read_text())["noise multiplier [epsilon, delta, kappa, analytic]"]

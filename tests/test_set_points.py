@@ -11,8 +11,8 @@ import pytest
 import dplq
 from dplq.problem.agent import Device
 from dplq.problem.sites import sites
-from dplq_agent.requests import Request, leave_request, waiting_requests
-from dplq_agent.store import decoded
+from dplq_agent.state.requests import Request, leave_request, waiting_requests
+from dplq_agent.state.store import decoded
 from support.memory import MemorySite, lockstep
 from support.processes import columns, wait_for
 from support.scenarios import PRIVACY, local, tanks, written
@@ -109,7 +109,7 @@ def test_a_real_plants_schedule_follows_local_time_even_when_the_clocks_go_back(
         time.tzset()
         for minutes in (10, 40, 70, 100):
             clock = SimpleNamespace(time=lambda minutes=minutes: midnight + 60 * minutes, localtime=time.localtime)
-            patch.setattr("dplq_agent.steering.time", clock)
+            patch.setattr("dplq_agent.state.set_points.time", clock)
             site.steering.update(0, site.core.law)
             found.append(site.steering.set_points.current[0] + 20)
     time.tzset()
@@ -126,7 +126,7 @@ def test_set_reference_moves_a_running_plant_within_two_ticks_and_outlives_a_res
     ledger = cli("ledger", "deployed/agents/a", "--json")
 
     left = []
-    monkeypatch.setattr("dplq_agent.requests.wait_until_taken", lambda *_: left.append(len(processes.rows("a"))))
+    monkeypatch.setattr("dplq_agent.state.requests.wait_until_taken", lambda *_: left.append(len(processes.rows("a"))))
     cli("set-reference", "deployed/agents/a", "a", -4, -4)
     wait_for(lambda: np.abs(columns(record, "x")[-1] + 4).max() < 0.01)
     assert columns(record, "ref")[left[0] + 1].tolist() == [-4, -4]

@@ -16,7 +16,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 import dplq
 from dplq.files.schema import Modbus
-from dplq_agent.modbus import decode, encode
+from dplq_agent.plants.modbus import decode, encode
 
 _READ_HOLDING, _WRITE_HOLDING = 3, 16
 

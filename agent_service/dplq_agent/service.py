@@ -18,15 +18,15 @@ from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading, serve_metrics
-from dplq_agent.alarms import Alarms
-from dplq_agent.client import Client
-from dplq_agent.core import Step
-from dplq_agent.devices import Devices
-from dplq_agent.loop import Observer, SiteLoop, Truth
-from dplq_agent.owner import OwnerView
-from dplq_agent.simulators import Simulators
-from dplq_agent.startup import start_site
-from dplq_agent.store import StateFolder, default_folder
+from dplq_agent.loop.connection import Client
+from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.startup import start_site
+from dplq_agent.loop.ticks import Observer, SiteLoop, Truth
+from dplq_agent.owner.alarms import Alarms
+from dplq_agent.owner.view import OwnerView
+from dplq_agent.plants.real import Devices
+from dplq_agent.plants.simulators import Simulators
+from dplq_agent.state.store import StateFolder, default_folder
 
 log = logging.getLogger(__name__)
 

@@ -227,7 +227,7 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     """Show what a site has released, and at which ε and δ."""
     options.require_services("ledger")
     from dplq.files.bundle import Bundle
-    from dplq_agent.store import default_folder, read_state
+    from dplq_agent.state.store import default_folder, read_state
     from dplq_cli import summaries, terminal
 
     manifest = Bundle.open(folder, "site").manifest
@@ -246,9 +246,9 @@ def set_reference(
     """Change a set point, with no restart and no release. Run it on the site's host. Needs local feedback."""
     options.require_services("set-reference")
     from dplq.files.bundle import Bundle
-    from dplq_agent.requests import leave_request, wait_until_taken
-    from dplq_agent.steering import checked_reference
-    from dplq_agent.store import STATE, default_folder, read_state
+    from dplq_agent.state.requests import leave_request, wait_until_taken
+    from dplq_agent.state.set_points import checked_reference
+    from dplq_agent.state.store import STATE, default_folder, read_state
 
     bundle = Bundle.open(folder, "site")
     scenario = bundle.scenario()

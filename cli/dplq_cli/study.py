@@ -145,7 +145,7 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """Attack the real release code with the best test there is, and compare with what (ε, δ) allows."""
-    from dplq_agent.audit import CONFIDENCE, audit
+    from dplq_agent.privacy.audit import CONFIDENCE, audit
     from dplq_cli import summaries, terminal
 
     scenario = load(source)

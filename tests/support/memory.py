@@ -6,8 +6,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from dplq.problem.sites import sites
-from dplq_agent.startup import start_site
-from dplq_agent.store import decoded, encoded
+from dplq_agent.loop.startup import start_site
+from dplq_agent.state.store import decoded, encoded
 from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
-from dplq_agent.loop import SiteLoop
+from dplq_agent.loop.ticks import SiteLoop
 from dplq_cloud.admission import admit
 from dplq_cloud.core import Coordinator
 from support.memory import MemorySite
@@ -115,7 +115,11 @@ class World:
             await asyncio.sleep(0)
             return result
 
-        with patch("dplq_agent.loop.time", clock), patch("dplq.wire.lifetime.time", clock), contextlib.closing(loop):
+        with (
+            patch("dplq_agent.loop.ticks.time", clock),
+            patch("dplq.wire.lifetime.time", clock),
+            contextlib.closing(loop),
+        ):
             return loop.run_until_complete(play())
 
     @property

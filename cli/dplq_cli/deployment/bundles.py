@@ -17,7 +17,7 @@ from dplq.files.disk import accessing, make_folder, read_bytes, require_version,
 from dplq.files.scenario_writer import scenario_files
 from dplq.problem.sites import sites
 from dplq.wire.address import DEFAULT_PORT, Address
-from dplq_agent.release import require_releasable
+from dplq_agent.privacy.release import require_releasable
 from dplq_cli.deployment.authority import Authority
 
 log = logging.getLogger(__name__)

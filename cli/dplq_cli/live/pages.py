@@ -14,7 +14,7 @@ from dplq_cli.live.operator import OperatorView
 from dplq_cli.live.server import is_loopback, serving
 
 if TYPE_CHECKING:
-    from dplq_agent.owner import OwnerView
+    from dplq_agent.owner.view import OwnerView
 
 log = logging.getLogger(__name__)
 

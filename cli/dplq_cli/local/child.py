@@ -21,7 +21,7 @@ from dplq_cli.local.forking import Plan, fork_each
 from dplq_cli.process import guarded, prepare
 
 if TYPE_CHECKING:
-    from dplq_agent.owner import OwnerView
+    from dplq_agent.owner.view import OwnerView
 
 _PATIENCE = 600.0  # the launcher sees a site die, so the cloud need not give up on a slow one
 

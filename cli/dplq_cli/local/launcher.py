@@ -16,7 +16,7 @@ from dplq.problem.sites import sites
 from dplq.study.dynamics import require_bounded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
-from dplq_agent.plant import plant_factory
+from dplq_agent.plants.interface import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import family, tally
 

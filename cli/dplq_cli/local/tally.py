@@ -14,8 +14,8 @@ from dplq.control.design import Scenario
 from dplq.files.disk import accessing
 from dplq.problem.sites import Site
 from dplq.problem.vectors import means
-from dplq_agent.core import Step
-from dplq_agent.loop import Truth
+from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.ticks import Truth
 
 _BATCH_VALUES = 2**14
 

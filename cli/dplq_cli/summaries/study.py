@@ -7,7 +7,7 @@ from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
     from dplq import CostCalibration, ErrorCalibration, Simulation
-    from dplq_agent.audit import Finding
+    from dplq_agent.privacy.audit import Finding
 
 
 def of_cost_calibration(result: "CostCalibration") -> Iterator[Block]:

@@ -18,11 +18,11 @@ from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
 from dplq.study.dynamics import SimulatedPlant
 from dplq.wire.values import saturated
-from dplq_agent.core import SiteCore
-from dplq_agent.ledger import GroupState, SiteState, enter_releases
-from dplq_agent.release import Mechanism, require_releasable
-from dplq_agent.steering import Steering
-from dplq_agent.store import Store
+from dplq_agent.loop.protocol import SiteCore
+from dplq_agent.privacy.ledger import GroupState, SiteState, enter_releases
+from dplq_agent.privacy.release import Mechanism, require_releasable
+from dplq_agent.state.set_points import Steering
+from dplq_agent.state.store import Store
 
 
 @dataclass(frozen=True)

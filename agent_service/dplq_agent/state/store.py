@@ -20,8 +20,8 @@ from dplq.errors import InputError
 from dplq.files.bundle import Manifest
 from dplq.files.disk import accessing, make_folder, require_version, write_atomically
 from dplq_agent.background import yield_to_ticks
-from dplq_agent.ledger import GroupState, SiteState
-from dplq_agent.requests import Request, waiting_requests
+from dplq_agent.privacy.ledger import GroupState, SiteState
+from dplq_agent.state.requests import Request, waiting_requests
 
 VERSION = 2
 STATE, LOCK = "state.dplq", "lock"

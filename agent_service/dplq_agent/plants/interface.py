@@ -44,7 +44,7 @@ def plant_factory(settings: dict[str, Any], seconds: float) -> Callable[[], Plan
     section = PlantSection.model_validate(settings)
     if section.modbus:
         try:
-            from dplq_agent.modbus import ModbusPlant
+            from dplq_agent.plants.modbus import ModbusPlant
         except ImportError:
             raise InputError("A Modbus plant needs pymodbus: install dplq with its `modbus` extra.") from None
         return partial(ModbusPlant, section.modbus, max(1, seconds))

@@ -14,7 +14,7 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import initial_estimates, initial_states, places, references, released
-from dplq_agent.release import Mechanism
+from dplq_agent.privacy.release import Mechanism
 
 log = logging.getLogger(__name__)
 

@@ -20,9 +20,9 @@ from dplq.errors import InputError
 from dplq.problem.schedule import Moment
 from dplq.problem.set_points import Override, SetPoints, simulated_moment
 from dplq.problem.vectors import places
-from dplq_agent.ledger import SiteState
-from dplq_agent.requests import Request
-from dplq_agent.store import Store
+from dplq_agent.privacy.ledger import SiteState
+from dplq_agent.state.requests import Request
+from dplq_agent.state.store import Store
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import diagnose, printable
 from dplq.wire.transport import open_channel, silence_seconds, transfer_seconds
-from dplq_agent.loop import SiteLoop, Stream, received
+from dplq_agent.loop.ticks import SiteLoop, Stream, received
 
 log = logging.getLogger(__name__)
 

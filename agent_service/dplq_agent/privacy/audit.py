@@ -14,8 +14,8 @@ from dplq.algebra.arrays import Secret
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy, noise_multiplier
-from dplq_agent.neighbours import Pair, pairs
-from dplq_agent.release import Mechanism, require_releasable
+from dplq_agent.privacy.audit_cases import Pair, pairs
+from dplq_agent.privacy.release import Mechanism, require_releasable
 
 CONFIDENCE = 0.999
 _TRIALS_PER_TICK = _PILOT = 500

@@ -12,8 +12,8 @@ from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plant import Plant, plant_factory, read
-from dplq_agent.worker import Worker
+from dplq_agent.plants.interface import Plant, plant_factory, read
+from dplq_agent.plants.thread import Worker
 
 _SECONDS_TO_CLOSE = 1.0
 

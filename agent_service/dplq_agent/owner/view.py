@@ -10,9 +10,9 @@ from dplq.control.design import Scenario
 from dplq.problem.vectors import places, row_places
 from dplq.wire.history import History, Row, choices, panels
 from dplq.wire.metrics import Reading, Samples
-from dplq_agent.alarms import KINDS, Alarms
-from dplq_agent.core import Step
-from dplq_agent.loop import Truth
+from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.ticks import Truth
+from dplq_agent.owner.alarms import KINDS, Alarms
 
 Tick = tuple[Step, Truth]
 

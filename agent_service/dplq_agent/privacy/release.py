@@ -14,7 +14,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.privacy import GRID, Noise
 from dplq.study.streams import normals
 from dplq.wire.values import saturated
-from dplq_agent.sampler import OpenDPSampler, Sampler, SeededSampler
+from dplq_agent.privacy.noise import OpenDPSampler, Sampler, SeededSampler
 
 _LARGEST = 1e100
 

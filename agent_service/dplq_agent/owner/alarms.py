@@ -12,8 +12,8 @@ from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Strea
 from dplq.control.units import Unit, over_units
 from dplq.problem.vectors import InputLimits
 from dplq.wire.alarm_log import AlarmLog
-from dplq_agent.core import Step
-from dplq_agent.loop import Truth
+from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.ticks import Truth
 
 log = logging.getLogger(__name__)
 

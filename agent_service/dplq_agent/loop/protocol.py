@@ -24,7 +24,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
-from dplq_agent.release import Mechanism
+from dplq_agent.privacy.release import Mechanism
 
 _RESERVED_SECONDS = 5
 _RESERVED_TICKS = 1024

@@ -18,12 +18,12 @@ from dplq.control.twin import SiteLaw
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
-from dplq_agent.core import Step
-from dplq_agent.devices import Devices
-from dplq_agent.pacer import Pacer
-from dplq_agent.patience import Patience
-from dplq_agent.simulators import Simulators
-from dplq_agent.startup import Started
+from dplq_agent.loop.input_timeout import Patience
+from dplq_agent.loop.pacer import Pacer
+from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.startup import Started
+from dplq_agent.plants.real import Devices
+from dplq_agent.plants.simulators import Simulators
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from dplq.errors import RunError
 from dplq.files.schema import PlantSection
 from dplq.problem.agent import Agent, Device
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plant import Plant, plant_factory, read
-from dplq_agent.worker import Worker
+from dplq_agent.plants.interface import Plant, plant_factory, read
+from dplq_agent.plants.thread import Worker
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Alarms and true values for the site's owner. The connection to the cloud can't reach them."""

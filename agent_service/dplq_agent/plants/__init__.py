@@ -1,0 +1,1 @@
+"""Plant drivers and their supervision. Nothing here can reach the cloud."""

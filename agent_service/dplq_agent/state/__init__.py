@@ -1,0 +1,1 @@
+"""The state file, and set points on their way in."""
