@@ -8,8 +8,8 @@ from dplq.control.evidence import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
 from dplq_agent.loop.ticks import Truth
 from dplq_agent.owner.alarms import Alarms
-from dplq_cloud.admission import admit
-from dplq_cloud.core import Coordinator
+from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 from support.scenarios import PRIVACY, first_quick, slow
 

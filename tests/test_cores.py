@@ -15,8 +15,8 @@ from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.pacer import Pacer
-from dplq_cloud.admission import admit
-from dplq_cloud.core import Coordinator
+from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.coordinator import Coordinator
 from support.dense import Dense
 from support.memory import MemorySite
 from support.scenarios import PRIVACY, first_quick

@@ -9,7 +9,7 @@ from dplq.control.drift import target
 from dplq.control.regulator import Regulator
 from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
-from dplq_cloud.admission import admit
+from dplq_cloud.loop.admission import admit
 from support.memory import MemorySite, lockstep
 from support.scenarios import BUDGET, PRIVACY, definite, random_model, tanks, written
 from support.worlds import distance

@@ -24,8 +24,8 @@ from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.startup import start_site
 from dplq_agent.state.store import StateFolder
-from dplq_cloud.admission import admit
-from dplq_cloud.core import Coordinator
+from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 from support.processes import wait_for
 from support.scenarios import ROOT, tanks, written

@@ -10,7 +10,7 @@ import pytest
 import dplq
 from dplq.files.scenario_writer import scenario_files
 from dplq.problem.sites import sites
-from dplq_cloud.watch import Cause
+from dplq_cloud.faults.detector import Cause
 from support.memory import lockstep
 from support.scenarios import REFERENCE, document, local, written
 from support.virtual import Plant, World

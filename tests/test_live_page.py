@@ -12,8 +12,8 @@ import dplq
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq_cli.live.server import serving
-from dplq_cloud.core import Coordinator
-from dplq_cloud.traces import Traces
+from dplq_cloud.loop.coordinator import Coordinator
+from dplq_cloud.monitoring.traces import Traces
 from support.browser import CHROMIUM, opened, plotted
 from support.processes import columns, wait_for
 from support.scenarios import PRIVACY, local, tanks, written

@@ -7,7 +7,7 @@ import dplq
 from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
-from dplq_cloud.admission import MismatchError, admit
+from dplq_cloud.loop.admission import MismatchError, admit
 from support.dense_local import tracking_law
 from support.memory import MemorySite, lockstep
 from support.scenarios import PRIVACY

@@ -8,8 +8,8 @@ import pytest
 
 import dplq
 from dplq.problem.sites import sites
-from dplq_cloud.admission import MismatchError, admit
-from dplq_cloud.core import Coordinator
+from dplq_cloud.loop.admission import MismatchError, admit
+from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite, lockstep
 from support.processes import columns
 from support.scenarios import pooled_tanks, written

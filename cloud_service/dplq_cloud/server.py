@@ -16,11 +16,11 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq.wire.lifetime import delay_until
 from dplq.wire.transport import transfer_seconds
-from dplq_cloud.admission import Admission, MismatchError, admit
-from dplq_cloud.clocks import Outgoing
-from dplq_cloud.core import Coordinator
-from dplq_cloud.monitor import status_of
-from dplq_cloud.traces import Traces
+from dplq_cloud.loop.admission import Admission, MismatchError, admit
+from dplq_cloud.loop.clocks import Outgoing
+from dplq_cloud.loop.coordinator import Coordinator
+from dplq_cloud.monitoring.status import status_of
+from dplq_cloud.monitoring.traces import Traces
 
 log = logging.getLogger(__name__)
 

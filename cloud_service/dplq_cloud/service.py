@@ -25,10 +25,10 @@ from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
 from dplq.wire.diagnosis import certificate_fault
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.transport import server_options, silence_seconds
-from dplq_cloud.core import Coordinator, Round
-from dplq_cloud.monitor import Monitor
+from dplq_cloud.loop.coordinator import Coordinator, Round
+from dplq_cloud.monitoring.status import Monitor
+from dplq_cloud.monitoring.traces import Traces
 from dplq_cloud.server import ControlService
-from dplq_cloud.traces import Traces
 
 log = logging.getLogger(__name__)
 

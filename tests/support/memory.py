@@ -8,8 +8,8 @@ from types import SimpleNamespace
 from dplq.problem.sites import sites
 from dplq_agent.loop.startup import start_site
 from dplq_agent.state.store import decoded, encoded
-from dplq_cloud.admission import admit
-from dplq_cloud.core import Coordinator
+from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.coordinator import Coordinator
 
 
 class SlowSave(Future):

@@ -48,7 +48,7 @@ def main(plans: list[Plan]) -> None:
 def _cloud(folder: Path, experiment: dict[str, Any], out: Path | None) -> dict[str, Any]:
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address
-    from dplq_cloud.core import Round
+    from dplq_cloud.loop.coordinator import Round
     from dplq_cloud.service import CloudOptions, run_cloud
 
     told = 0.0

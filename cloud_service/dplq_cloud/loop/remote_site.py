@@ -17,9 +17,9 @@ from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits, initial_estimates, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
-from dplq_cloud.admission import Admission
-from dplq_cloud.alarms import PlantTests
-from dplq_cloud.watch import Cause, Watch
+from dplq_cloud.faults.alarms import PlantTests
+from dplq_cloud.faults.detector import Cause, Watch
+from dplq_cloud.loop.admission import Admission
 
 _REPORTS_NEW = 100
 

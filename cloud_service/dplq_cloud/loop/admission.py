@@ -18,7 +18,7 @@ from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
-from dplq_cloud.alarms import PlantTests
+from dplq_cloud.faults.alarms import PlantTests
 
 
 class MismatchError(PeerError):

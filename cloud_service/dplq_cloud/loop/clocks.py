@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
-from dplq_cloud.member import Member, State
+from dplq_cloud.loop.remote_site import Member, State
 
 Outgoing = list[tuple[str, wire.CloudMessage]]
 

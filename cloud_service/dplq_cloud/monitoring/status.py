@@ -13,8 +13,8 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.metrics import Reading, Samples, serve_metrics
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
-from dplq_cloud.core import Coordinator, Round
-from dplq_cloud.member import Member
+from dplq_cloud.loop.coordinator import Coordinator, Round
+from dplq_cloud.loop.remote_site import Member
 
 log = logging.getLogger(__name__)
 

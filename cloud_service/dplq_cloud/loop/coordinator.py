@@ -21,13 +21,13 @@ from dplq.problem.vectors import initial_estimates, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.alarm_log import AlarmLog
 from dplq.wire.values import saturated
-from dplq_cloud.absences import Absences
-from dplq_cloud.admission import Admission
-from dplq_cloud.clocks import Clock, Lockstep, Outgoing, RealTime
-from dplq_cloud.member import Member, Reading
-from dplq_cloud.resumption import resume
-from dplq_cloud.stand_ins import StandIns
-from dplq_cloud.watch import Cause
+from dplq_cloud.faults.detector import Cause
+from dplq_cloud.loop.admission import Admission
+from dplq_cloud.loop.clocks import Clock, Lockstep, Outgoing, RealTime
+from dplq_cloud.loop.exclusion import StandIns
+from dplq_cloud.loop.missed_reports import Absences
+from dplq_cloud.loop.remote_site import Member, Reading
+from dplq_cloud.loop.restart import resume
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from dplq.algebra.arrays import Array, Released
 from dplq.control.design import Scenario
 from dplq.problem.vectors import flat, released
 from dplq.wire.values import saturated
-from dplq_cloud.absences import named
-from dplq_cloud.member import Member
-from dplq_cloud.watch import Cause
+from dplq_cloud.faults.detector import Cause
+from dplq_cloud.loop.missed_reports import named
+from dplq_cloud.loop.remote_site import Member
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection
 
-from dplq_cloud.member import Member
+from dplq_cloud.loop.remote_site import Member
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dplq import limits
-from dplq_cloud.member import Member
+from dplq_cloud.loop.remote_site import Member
 
 
 def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime: bool) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.vectors import Origin, row_places
 from dplq.wire import control_pb2 as wire
 from dplq.wire.history import History, Row, choices, panels
-from dplq_cloud.core import Coordinator, Round
+from dplq_cloud.loop.coordinator import Coordinator, Round
 
 
 class Traces:
