@@ -11,7 +11,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from dplq.files.scenario_reader import EXAMPLES
+from dplq.files.scenario.reader import EXAMPLES
 
 HERE = Path(__file__).parent
 DPLQ = [sys.executable, "-m", "dplq_cli"]

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from dplq.files.scenario_reader import EXAMPLES
+from dplq.files.scenario.reader import EXAMPLES
 from dplq.wire import control_pb2 as wire
 from harness import DPLQ, HERE, Row, children, dplq_json, fleet, measured_cloud, medians, timed
 

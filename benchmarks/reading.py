@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dplq.files.scenario.data_files import Sources
 from dplq.files.schema import DisturbanceSection
-from dplq.files.sources import Sources
 from harness import Row, medians, timed
 
 _FORMS = {"ISO 8601": "%Y-%m-%d %H:%M:%S", "day first": "%d/%m/%Y %H:%M"}

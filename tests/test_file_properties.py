@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 import dplq
-from dplq.files.matrices import read_matrix
+from dplq.files.scenario.matrices import read_matrix
 from dplq.files.schema import MatrixFile
 from support.files import disturbance, workbook
 

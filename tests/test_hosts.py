@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 import dplq
 from dplq.files.disk import write_atomically
-from dplq.files.scenario_writer import to_yaml
+from dplq.files.scenario.writer import to_yaml
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.startup import start_site

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dplq
-from dplq.files.scenario_writer import scenario_files
+from dplq.files.scenario.writer import scenario_files
 from dplq.problem.sites import sites
 from dplq_cloud.faults.detector import Cause
 from support.memory import lockstep

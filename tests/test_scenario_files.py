@@ -8,8 +8,8 @@ import pytest
 from ruamel.yaml import YAML
 
 import dplq
-from dplq.files.scenario_reader import examples
-from dplq.files.scenario_writer import scenario_files
+from dplq.files.scenario.reader import examples
+from dplq.files.scenario.writer import scenario_files
 from dplq.problem.sites import sites
 from support.scenarios import REFERENCE, ROOT, document, tanks, written
 

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 import dplq
-from dplq.files import delimited
-from dplq.files.matrices import read_matrix
+from dplq.files.scenario.matrices import read_matrix
 from dplq.files.schema import MatrixFile
+from dplq.files.tables import delimited
 from support.files import CASES, disturbance, saved, workbook
 from support.scenarios import tanks, written
 
@@ -332,4 +332,4 @@ def test_a_file_named_many_times_is_read_once_and_listed_briefly(tmp_path, monke
 def test_a_scenario_without_data_files_imports_no_reader_of_them():
     script = "import sys, dplq; dplq.load('starter'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"python_calamine", "scipy.io", "ruamel.yaml", "dplq.files.table"} & set(loaded)
+    assert not {"python_calamine", "scipy.io", "ruamel.yaml", "dplq.files.tables.table"} & set(loaded)

@@ -47,7 +47,7 @@ Logs = Annotated[LogFormat, Option(envvar="DPLQ_LOG_FORMAT", help="Plain lines, 
 
 
 def load(source: str, *, cautious: bool = True) -> "Scenario":
-    from dplq.files.scenario_reader import read_scenario
+    from dplq.files.scenario.reader import read_scenario
 
     return noted(read_scenario(source, cautious=cautious), as_in_paper=source == "ten-area")
 

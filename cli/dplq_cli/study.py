@@ -24,7 +24,7 @@ def init(
     """Write a commented scenario to start from, and a JSON Schema for your editor."""
     from dplq.errors import InputError
     from dplq.files.disk import make_folder, write_atomically
-    from dplq.files.scenario_reader import EXAMPLES, examples
+    from dplq.files.scenario.reader import EXAMPLES, examples
     from dplq.files.schema import ScenarioFile
 
     if example not in examples():

@@ -47,7 +47,7 @@ __all__ = [
 
 def load(scenario: str | PathLike[str]) -> Scenario:
     """Read a scenario file, or a bundled example by its name."""
-    from dplq.files.scenario_reader import read_scenario
+    from dplq.files.scenario.reader import read_scenario
 
     return read_scenario(scenario)
 

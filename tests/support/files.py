@@ -3,10 +3,10 @@
 import datetime
 
 import dplq
-from dplq.files.scenario_writer import to_yaml
+from dplq.files.scenario.data_files import Sources
+from dplq.files.scenario.validation import validated
+from dplq.files.scenario.writer import to_yaml
 from dplq.files.schema import DisturbanceSection
-from dplq.files.sources import Sources
-from dplq.files.validation import validated
 from support.scenarios import ROOT, tanks, written
 
 CASES = ROOT / "tests" / "cases"

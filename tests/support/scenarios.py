@@ -7,7 +7,7 @@ import pytest
 from ruamel.yaml import YAML
 
 import dplq
-from dplq.files.scenario_writer import to_yaml
+from dplq.files.scenario.writer import to_yaml
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"

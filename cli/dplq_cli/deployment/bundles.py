@@ -14,7 +14,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.files.bundle import MANIFEST, Bundle, Manifest
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
-from dplq.files.scenario_writer import scenario_files
+from dplq.files.scenario.writer import scenario_files
 from dplq.problem.sites import sites
 from dplq.wire.address import DEFAULT_PORT, Address
 from dplq_agent.privacy.release import require_releasable

@@ -10,7 +10,7 @@ from typing import Any
 
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes, write_atomically
-from dplq.files.scenario_writer import to_yaml
+from dplq.files.scenario.writer import to_yaml
 from dplq_cli.deployment.bundles import SERVICE, Deployment
 
 log = logging.getLogger(__name__)

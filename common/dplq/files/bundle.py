@@ -78,7 +78,7 @@ class Bundle:
         return cls(folder, manifest)
 
     def scenario(self) -> "Scenario":
-        from dplq.files.scenario_reader import read_scenario
+        from dplq.files.scenario.reader import read_scenario
 
         return read_scenario(self.folder / "scenario.yaml", public=self.manifest.role == "cloud")
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.files.cells import Cells, characters, distinct, translated
+from dplq.files.tables.cells import Cells, characters, distinct, translated
 
 GAPS = frozenset(
     {"", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none"}

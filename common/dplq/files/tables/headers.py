@@ -5,9 +5,9 @@ import logging
 import re
 
 from dplq.errors import InputError
-from dplq.files import numbers
 from dplq.files.disk import squeezed
-from dplq.files.table import Kind, Table, holds, uncommented
+from dplq.files.tables import numbers
+from dplq.files.tables.table import Kind, Table, holds, uncommented
 
 log = logging.getLogger(__name__)
 

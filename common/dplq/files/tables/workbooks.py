@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from dplq import limits
 from dplq.errors import InputError
 from dplq.files.disk import accessing, check_size, require_unpacked, squeezed
-from dplq.files.grid import SEPARATOR, Grid
 from dplq.files.schema import TextFormat
+from dplq.files.tables.grid import SEPARATOR, Grid
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook

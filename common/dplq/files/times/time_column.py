@@ -7,12 +7,13 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files import numbers, zones
-from dplq.files.cells import Column, distinct, shapes
 from dplq.files.schema import SeriesFile
-from dplq.files.stamps import HOUR, ORDERS, Stamps, day_number, is_stamp, read_stamps
-from dplq.files.table import Table
-from dplq.files.values import read_numbers
+from dplq.files.tables import numbers
+from dplq.files.tables.cells import Column, distinct, shapes
+from dplq.files.tables.numeric_column import read_numbers
+from dplq.files.tables.table import Table
+from dplq.files.tables.timestamps import HOUR, ORDERS, Stamps, day_number, is_stamp, read_stamps
+from dplq.files.times import daylight_saving
 from dplq.problem.schedule import DAY
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": HOUR, "d": DAY}
@@ -37,7 +38,7 @@ class Times:
 
     def shown(self, row: int) -> str:
         if self.dated:
-            return zones.calendar(self.seconds[row]).isoformat(" ") + (" UTC" if self.utc else "")
+            return daylight_saving.calendar(self.seconds[row]).isoformat(" ") + (" UTC" if self.utc else "")
         return self.column.text(row) if is_stamp(self.column.text(row)) else f"{self.seconds[row]:.10g} s"
 
 
@@ -74,9 +75,9 @@ def read_times(table: Table, parts: list[Column], source: SeriesFile) -> Times:
     if not np.isnan(stamps.east[0]):
         return Times(seconds - stamps.east, column, dated=True, utc=True)
     if source.timezone:
-        return Times(zones.to_utc(seconds, source.timezone, column), column, dated=True, utc=True)
+        return Times(daylight_saving.to_utc(seconds, source.timezone, column), column, dated=True, utc=True)
     if not (np.diff(seconds) == seconds[1:2] - seconds[0]).all():
-        zones.require_no_change(seconds, column)
+        daylight_saving.require_no_change(seconds, column)
     return Times(seconds, column, dated=True)
 
 
@@ -92,10 +93,12 @@ def _periods(date: Column, period: Column, source: SeriesFile) -> Times:
     since_midnight = (counts - min(counts.min(), 1)) * source.sample_period
     if (late := since_midnight >= DAY + (HOUR if source.timezone else 0)).any():
         problem = f"period {period.text(late.argmax())} starts after its day is over. Check `sample_period`."
-        raise period.error(late.argmax(), problem if source.timezone else f"{problem} Or: {zones.SET_THE_ZONE}")
+        raise period.error(
+            late.argmax(), problem if source.timezone else f"{problem} Or: {daylight_saving.SET_THE_ZONE}"
+        )
     midnight = _settled(readings(read_stamps(date), date, source.date_order), date, zoned=source.timezone is not None)
     if source.timezone:
-        midnight = zones.to_utc(midnight, source.timezone, date)
+        midnight = daylight_saving.to_utc(midnight, source.timezone, date)
     return Times(midnight + since_midnight, joined(date, period), dated=True, utc=source.timezone is not None)
 
 
@@ -141,7 +144,8 @@ def _settled(found: dict[str, Array], column: Column, *, zoned: bool) -> Array:
         if differs.any():
             row = differs.argmax()
             choices = " or ".join(
-                f"`date_order: {order}` for {zones.calendar(seconds[row]):%d %B %Y}" for order, seconds in found.items()
+                f"`date_order: {order}` for {daylight_saving.calendar(seconds[row]):%d %B %Y}"
+                for order, seconds in found.items()
             )
             raise column.error(row, f"{column.text(row)} can be read in more than one way. Set {choices}.")
     return first

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dplq import limits
 from dplq.algebra.arrays import Mask
 from dplq.errors import InputError
-from dplq.files.cells import Cells, Column, Rows, from_characters
+from dplq.files.tables.cells import Cells, Column, Rows, from_characters
 
 SEPARATOR = "\x1f"
 """Stands between cells that have been unquoted, and is the delimiter of a file with one column."""

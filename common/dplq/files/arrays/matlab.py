@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from dplq.errors import InputError
+from dplq.files.arrays.checks import check_shape, chosen
 from dplq.files.disk import require_unpacked
-from dplq.files.stored import check_shape, chosen
 
 SAVE_MATRICES = "In MATLAB: [A, B, C] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', '-v7')."
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files import headers, numbers
-from dplq.files.cells import Column, Rows
-from dplq.files.spacing import JITTER, PICK, usual_step
-from dplq.files.stamps import is_stamp, read_stamps
-from dplq.files.table import Table
-from dplq.files.times import counts_periods, joined, readings
+from dplq.files.tables import headers, numbers
+from dplq.files.tables.cells import Column, Rows
+from dplq.files.tables.table import Table
+from dplq.files.tables.timestamps import is_stamp, read_stamps
+from dplq.files.times.spacing import JITTER, PICK, usual_step
+from dplq.files.times.time_column import counts_periods, joined, readings
 from dplq.problem.schedule import DAY
 
 log = logging.getLogger(__name__)

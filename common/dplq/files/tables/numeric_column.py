@@ -10,9 +10,9 @@ from decimal import Decimal
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.files import numbers
-from dplq.files.cells import Column, characters, distinct, shapes
-from dplq.files.table import Table
+from dplq.files.tables import numbers
+from dplq.files.tables.cells import Column, characters, distinct, shapes
+from dplq.files.tables.table import Table
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ import numpy as np
 from dplq import limits
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files import matlab
+from dplq.files.arrays import matlab
+from dplq.files.arrays.checks import check_shape, chosen
 from dplq.files.disk import accessing, check_size
-from dplq.files.stored import check_shape, chosen
 
 Reader = Callable[[IO[bytes], Path, str | None], tuple[str, Any]]
 

@@ -14,8 +14,8 @@ from dplq.files.schema import DisturbanceSection, MatrixFile, SeriesFile
 from dplq.problem.disturbance import Disturbance
 
 if TYPE_CHECKING:
-    from dplq.files.grid import Grid
-    from dplq.files.series import Series
+    from dplq.files.scenario.series import Series
+    from dplq.files.tables.grid import Grid
 
 _LINES_PER_FILE = 20
 
@@ -35,7 +35,7 @@ class Sources:
         return path if path.exists() else self._folder / Path(name.replace("\\", "/")).expanduser()
 
     def matrix(self, key: Key, source: MatrixFile, *, square: bool) -> Array:
-        from dplq.files.matrices import matrix_from
+        from dplq.files.scenario.matrices import matrix_from
 
         request = (source.model_dump_json(), square)
         if request not in self._matrices:
@@ -49,8 +49,8 @@ class Sources:
 
     def disturbance(self, key: Key, section: DisturbanceSection) -> Disturbance:
         """As recorded, before any offset or scale."""
-        from dplq.files.series import series_from
-        from dplq.files.spacing import usual_step
+        from dplq.files.scenario.series import series_from
+        from dplq.files.times.spacing import usual_step
 
         _check_columns(section)
         file, request = str(section.file), section.model_dump_json(include=set(SeriesFile.model_fields))

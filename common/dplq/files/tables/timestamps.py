@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dplq.algebra.arrays import Array, Mask
-from dplq.files.cells import Cells, Column, characters, distinct, from_characters, shapes
+from dplq.files.tables.cells import Cells, Column, characters, distinct, from_characters, shapes
 from dplq.problem.schedule import DAY
 
 HOUR = 3600

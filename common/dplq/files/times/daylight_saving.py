@@ -6,8 +6,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files.cells import Column
-from dplq.files.stamps import HOUR
+from dplq.files.tables.cells import Column
+from dplq.files.tables.timestamps import HOUR
 from dplq.problem.schedule import DAY
 
 SET_THE_ZONE = "Set `timezone`, such as Europe/Berlin, or UTC if these clocks never change."

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from dplq import limits
 from dplq.errors import InputError
-from dplq.files import numbers
+from dplq.files.arrays.checks import check_shape
 from dplq.files.disk import read_text
-from dplq.files.grid import SEPARATOR, Grid, require_rows
 from dplq.files.schema import TextFormat
-from dplq.files.stored import check_shape
-from dplq.files.workbooks import is_workbook, read_sheet_grid
+from dplq.files.tables import numbers
+from dplq.files.tables.grid import SEPARATOR, Grid, require_rows
+from dplq.files.tables.workbooks import is_workbook, read_sheet_grid
 
 log = logging.getLogger(__name__)
 

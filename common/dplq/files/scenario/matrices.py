@@ -4,14 +4,14 @@ from pathlib import Path
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files import numbers
-from dplq.files.cells import distinct, shapes
-from dplq.files.delimited import read_grid
+from dplq.files.arrays.checks import check_shape
+from dplq.files.arrays.variables import holds_variables, read_variable
 from dplq.files.schema import MatrixFile
-from dplq.files.stored import check_shape
-from dplq.files.table import Kind, Table, is_index_header
-from dplq.files.values import read_numbers
-from dplq.files.variables import holds_variables, read_variable
+from dplq.files.tables import numbers
+from dplq.files.tables.cells import distinct, shapes
+from dplq.files.tables.delimited import read_grid
+from dplq.files.tables.numeric_column import read_numbers
+from dplq.files.tables.table import Kind, Table, is_index_header
 
 
 def read_matrix(path: Path, source: MatrixFile, *, square: bool) -> Array:

@@ -5,8 +5,8 @@ import logging
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.files.cells import Rows
-from dplq.files.times import Times
+from dplq.files.tables.cells import Rows
+from dplq.files.times.time_column import Times
 from dplq.problem.schedule import DAY
 
 log = logging.getLogger(__name__)

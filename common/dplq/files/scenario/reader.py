@@ -13,9 +13,9 @@ from dplq.algebra.arrays import Array, as_array, as_vector, require_dense
 from dplq.control.design import Scenario
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
-from dplq.files.document import Document
-from dplq.files.sources import Sources
-from dplq.files.validation import validated
+from dplq.files.scenario.data_files import Sources
+from dplq.files.scenario.validation import validated
+from dplq.files.scenario.yaml_document import Document
 from dplq.problem.agent import Agent, Device
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -25,7 +25,7 @@ from dplq.study.guarantees import cautions
 
 log = logging.getLogger(__name__)
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 _SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "fallback_Q", "R", "own", "cross", "weight"})
 _FOR_FILES = frozenset({"where", "missing", "sheet", "date_order", "timezone", "time_unit"})
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files import headers, numbers, spacing
-from dplq.files.cells import Column, Rows, distinct
-from dplq.files.delimited import read_grid
+from dplq.files.arrays.variables import holds_variables, read_variable
 from dplq.files.disk import squeezed
-from dplq.files.grid import Grid
 from dplq.files.schema import SeriesFile, TextFormat
-from dplq.files.table import Table
-from dplq.files.times import Times, counted_times, read_times
-from dplq.files.unused_times import check_unused_times
-from dplq.files.values import read_numbers, without_unit
-from dplq.files.variables import holds_variables, read_variable
+from dplq.files.tables import headers, numbers
+from dplq.files.tables.cells import Column, Rows, distinct
+from dplq.files.tables.delimited import read_grid
+from dplq.files.tables.grid import Grid
+from dplq.files.tables.numeric_column import read_numbers, without_unit
+from dplq.files.tables.table import Table
+from dplq.files.times import spacing
+from dplq.files.times.sample_period import check_unused_times
+from dplq.files.times.time_column import Times, counted_times, read_times
 
 log = logging.getLogger(__name__)
 

@@ -14,11 +14,11 @@ from enum import Enum, auto
 import numpy as np
 
 from dplq.errors import InputError
-from dplq.files import numbers
-from dplq.files.cells import characters, distinct
 from dplq.files.disk import squeezed
-from dplq.files.grid import Grid
-from dplq.files.stamps import is_stamp
+from dplq.files.tables import numbers
+from dplq.files.tables.cells import characters, distinct
+from dplq.files.tables.grid import Grid
+from dplq.files.tables.timestamps import is_stamp
 
 log = logging.getLogger(__name__)
 

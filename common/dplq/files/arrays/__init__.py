@@ -1,0 +1,1 @@
+"""Arrays in NumPy, MATLAB, Octave and Matrix Market files."""

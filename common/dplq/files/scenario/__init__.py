@@ -1,0 +1,1 @@
+"""Scenario files, and the matrices and series that they name."""
