@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dplq
-from dplq.control.evidence import BLOCK, Saturation, Unchanged
+from dplq.control.innovation_tests import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
 from dplq_agent.loop.ticks import Truth
 from dplq_agent.owner.alarms import Alarms

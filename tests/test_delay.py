@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import dplq
-from dplq.control.twin import SiteLaw
+from dplq.control.local_feedback.law import SiteLaw
 from support.scenarios import written
 from support.virtual import Link, Plant, World
 

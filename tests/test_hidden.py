@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import dplq
-from dplq.control.twin import SiteLaw
-from dplq.study.hindsight import smoothed_mse
+from dplq.control.local_feedback.law import SiteLaw
+from dplq.study.smoother import smoothed_mse
 from support.dense_local import DenseLocal
 from support.scenarios import PRIVACY, REFERENCE, document, first_quick, local, random_scenario, tanks, written
 from support.worlds import distance, secret_parts

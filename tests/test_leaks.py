@@ -23,7 +23,7 @@ WITHOUT_NOISE = (
 # The real agent, which also notes its estimates, and its twin once that is more than the cloud's own doing.
 CONFIDING = """
 import os
-from dplq.control.twin import SiteLaw
+from dplq.control.local_feedback.law import SiteLaw
 from dplq_cli.__main__ import main
 act = SiteLaw.act
 def confiding(self, *arguments):

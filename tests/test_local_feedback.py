@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dplq
-from dplq.control.twin import SiteLaw
+from dplq.control.local_feedback.law import SiteLaw
 from support.dense_local import DenseLocal
 from support.scenarios import (
     PRIVACY,

@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
-from dplq.control.twin import SiteLaw
-from dplq.study.coordination import priced_total, totals
+from dplq.control.local_feedback.law import SiteLaw
+from dplq.study.totals import priced_total, totals
 from support.dense_local import DenseLocal, tracking_law
 from support.scenarios import (
     PRIVACY,

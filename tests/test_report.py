@@ -7,7 +7,7 @@ from matplotlib import pyplot
 import dplq
 from dplq.files.records import AgentRecords
 from dplq.study.plots.style import SMOOTHING_TICKS
-from dplq_cli import page
+from dplq_cli import report as page
 from dplq_cli.summaries import findings
 from support.scenarios import REFERENCE, tanks, written
 

@@ -14,7 +14,7 @@ import numpy as np
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-import dplq
+from dplq.files.scenario.reader import read_scenario
 from dplq.files.schema import Modbus
 from dplq_agent.plants.modbus import decode, encode
 
@@ -22,7 +22,7 @@ _READ_HOLDING, _WRITE_HOLDING = 3, 16
 
 
 async def serve(host: str, port: int, load: float, after: float) -> None:
-    scenario = dplq.load("rtu")
+    scenario = read_scenario("rtu")
     area = scenario.agents[0]
     assert area.device is not None
     model, layout = area.model, Modbus.model_validate(area.device.settings["modbus"])

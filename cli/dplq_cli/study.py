@@ -97,9 +97,9 @@ def simulate(
 ) -> None:
     """Monte Carlo runs with and without privacy, disturbances and input limits included."""
     import dplq
-    from dplq.files.records import simulation_recorder
     from dplq.study.simulation import Tick
     from dplq_cli import summaries, terminal
+    from dplq_cli.recorder import simulation_recorder
 
     scenario, named = load(source), recorded_names(record, out)
     write = simulation_recorder(out, scenario, named) if out else None
@@ -129,7 +129,7 @@ def report(
     seed: Annotated[int, Option(min=0, help="The simulation's seed.")] = 0,
 ) -> None:
     """Write one self-contained page of tables and figures."""
-    from dplq_cli import page
+    from dplq_cli import report as page
 
     scenario, names = load(source), agent or []
     content = page.recorded(scenario, records, names) if records else page.simulated(scenario, names, ticks, runs, seed)

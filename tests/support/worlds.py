@@ -3,7 +3,7 @@
 import numpy as np
 
 from dplq import noise_multiplier
-from dplq.control.twin import SiteLaw
+from dplq.control.local_feedback.law import SiteLaw
 
 
 def secret_parts(unit, kicks, ticks, plant=None, missed=None):

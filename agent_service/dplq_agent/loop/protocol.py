@@ -16,9 +16,9 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret
+from dplq.control.cohorts import Unit, least_noise
 from dplq.control.design import Scenario
-from dplq.control.twin import SiteLaw
-from dplq.control.units import Unit, least_noise
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits, released, total

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, spans
+from dplq.control.cohorts import Unit, own_starts
 from dplq.control.design import Scenario
-from dplq.control.twin import SiteLaw
-from dplq.control.units import Unit, own_starts
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
-from dplq.study.dynamics import SimulatedPlant
+from dplq.simulated.plant import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.loop.protocol import SiteCore
 from dplq_agent.privacy.ledger import GroupState, SiteState, enter_releases

@@ -14,7 +14,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_patience
-from dplq.control.twin import SiteLaw
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until

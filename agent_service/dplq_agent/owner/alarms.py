@@ -7,9 +7,18 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
+from dplq.control.cohorts import Unit, over_units
 from dplq.control.design import Scenario
-from dplq.control.evidence import BLOCK, DeadInputs, Expected, Saturation, Streak, Unchanged, Watched, first_named
-from dplq.control.units import Unit, over_units
+from dplq.control.innovation_tests import (
+    BLOCK,
+    DeadInputs,
+    Expected,
+    Saturation,
+    Streak,
+    Unchanged,
+    Watched,
+    first_named,
+)
 from dplq.problem.vectors import InputLimits
 from dplq.wire.alarm_log import AlarmLog
 from dplq_agent.loop.protocol import Step

@@ -9,12 +9,12 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret
 from dplq.algebra.blocks import BlockDiagonal, Means
+from dplq.control.cohorts import Unit
 from dplq.control.design import Scenario
-from dplq.control.twin import SiteLaw
-from dplq.control.units import Unit
+from dplq.control.guarantees import covered_sizes
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import Budget, Noise
-from dplq.study.guarantees import covered_sizes
 
 _MOST_TICKS = 20_000
 

@@ -12,7 +12,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import GRID, Noise
-from dplq.study.streams import normals
+from dplq.simulated.random_streams import normals
 from dplq.wire.values import saturated
 from dplq_agent.privacy.noise import OpenDPSampler, Sampler, SeededSampler
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, as_vector
 from dplq.control.design import Scenario
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.control.targets import beyond_limits
-from dplq.control.twin import SiteLaw
 from dplq.errors import InputError
 from dplq.problem.schedule import Moment
 from dplq.problem.set_points import Override, SetPoints, simulated_moment

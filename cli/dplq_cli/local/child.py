@@ -77,7 +77,7 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address
     from dplq_agent.service import AgentOptions, run_agent
-    from dplq_cli.local.tally import Tally
+    from dplq_cli.local.true_cost import Tally
 
     bundle = Bundle.open(folder, "site")
     scenario = bundle.scenario()

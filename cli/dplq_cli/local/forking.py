@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-_SHARED = ("dplq_agent.service", "dplq_cloud.service", "dplq_cli.local.tally", "dplq.files.scenario.reader")
+_SHARED = ("dplq_agent.service", "dplq_cloud.service", "dplq_cli.local.true_cost", "dplq.files.scenario.reader")
 
 
 class Plan(NamedTuple):

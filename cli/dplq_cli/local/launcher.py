@@ -13,12 +13,12 @@ from dplq.errors import InputError, RunError
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
 from dplq.problem.sites import sites
-from dplq.study.dynamics import require_bounded
+from dplq.simulated.plant import require_bounded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq_agent.plants.interface import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
-from dplq_cli.local import family, tally
+from dplq_cli.local import processes, true_cost
 
 if TYPE_CHECKING:
     from dplq_cli.live.pages import BothSides
@@ -51,7 +51,7 @@ def launch(
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
         result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace, page))
-        cost, error = tally.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
+        cost, error = true_cost.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
     reach(result["ticks"])
     require_bounded(cost or 0)
     unheard = (
@@ -132,7 +132,7 @@ async def _supervise(
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
 
-    async with family.started([deployment.cloud, *deployment.sites], grace) as children:
+    async with processes.started([deployment.cloud, *deployment.sites], grace) as children:
         if await until_signalled(run()):
             raise KeyboardInterrupt
     return children[0].result | {"faults": [fault for child in children for fault in child.result.get("faults", ())]}

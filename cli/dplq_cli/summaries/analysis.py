@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from dplq.control.units import least_noise
+from dplq.control.cohorts import least_noise
 from dplq.problem.schedule import DAY
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released
-from dplq.control.evidence import BLOCK, DeadInputs, Evidence, Expected, Saturation, Watched, first_named
+from dplq.control.innovation_tests import BLOCK, DeadInputs, Evidence, Expected, Saturation, Watched, first_named
 from dplq.problem.vectors import InputLimits
 
 _WILD = 3.0  # times the expected standard deviation

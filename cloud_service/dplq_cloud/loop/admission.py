@@ -8,9 +8,9 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
-from dplq.control.evidence import Expected
+from dplq.control.innovation_tests import Expected
 from dplq.control.kalman import Filter, SteadyState, steady_state
-from dplq.control.own import empty_loop
+from dplq.control.own_loop import empty_loop
 from dplq.errors import InputError, PeerError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model

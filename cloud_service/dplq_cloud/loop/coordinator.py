@@ -15,7 +15,7 @@ import numpy as np
 from dplq.algebra.arrays import Released
 from dplq.control.delay import delay_margins, report_window
 from dplq.control.design import Scenario
-from dplq.control.evidence import BLOCK
+from dplq.control.innovation_tests import BLOCK
 from dplq.problem.sites import sites
 from dplq.problem.vectors import initial_estimates, released, total
 from dplq.wire import control_pb2 as wire

@@ -13,8 +13,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.blocks import block_diagonal
+from dplq.control.cohorts import Unit
 from dplq.control.design import Scenario
-from dplq.control.units import Unit
 from dplq.problem.model import Model
 
 LATEST_INPUT = 0.8

@@ -8,10 +8,10 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array, require_dense
+from dplq.control.cohorts import Unit, units
 from dplq.control.controller import Controller
 from dplq.control.kalman import Filter
 from dplq.control.targets import beyond_limits
-from dplq.control.units import Unit, units
 from dplq.errors import InputError, Key
 from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy

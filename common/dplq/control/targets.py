@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
+from dplq.control.cohorts import Unit, of_own_laws
 from dplq.control.drift import Target
-from dplq.control.units import Unit, of_own_laws
 from dplq.problem.vectors import InputLimits
 
 _PROJECTIONS = 60

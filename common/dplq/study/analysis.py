@@ -4,14 +4,14 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from dplq.control.cohorts import Unit, least_noise
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note
 from dplq.control.design import Scenario
-from dplq.control.units import Unit, least_noise
+from dplq.control.guarantees import Hidden, cautions, hidden, not_hidden
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
-from dplq.study.guarantees import Hidden, cautions, hidden, not_hidden
 from dplq.study.offsets import offset_notes
 from dplq.study.series_adjacency import SeriesAdjacency, series_adjacency
 from dplq.study.theorems import Bounds

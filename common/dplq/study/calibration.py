@@ -12,7 +12,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.study import theorems
 from dplq.study.costs import Prices, left_out, posterior_mse
-from dplq.study.hindsight import smoothed_mse
+from dplq.study.smoother import smoothed_mse
 
 LEAST, MOST = 1e-6, 1e9
 """The range of ε that is searched."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.classes import ClassMatrix
+from dplq.control.cohorts import Unit, over_units
 from dplq.control.design import Scenario
 from dplq.control.regulator import Regulator
-from dplq.control.units import Unit, over_units
 from dplq.errors import InputError
 from dplq.problem.agent import FEEDBACKS, Feedback
 from dplq.problem.sites import shared_sites

@@ -6,8 +6,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
-from dplq.study.hindsight import best_loads
 from dplq.study.simulation import simulate
+from dplq.study.smoother import best_loads
 
 
 def recovered_loads(scenario: Scenario, name: str, ticks: int, seed: int) -> tuple[Array, dict[str, Array]]:

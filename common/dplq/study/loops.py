@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret
+from dplq.control.cohorts import over_rows, own_starts
 from dplq.control.design import Scenario
-from dplq.control.trusted import TrustedLoop
-from dplq.control.twin import SiteLaw
-from dplq.control.units import over_rows, own_starts
+from dplq.control.local_feedback.law import SiteLaw
 from dplq.problem.privacy import Noise
 from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released
-from dplq.study.dynamics import SimulatedPlant
-from dplq.study.streams import normals
+from dplq.simulated.plant import SimulatedPlant
+from dplq.simulated.random_streams import normals
+from dplq.study.non_private import TrustedLoop
 
 
 class Outcome(NamedTuple):

@@ -10,11 +10,11 @@ from functools import lru_cache
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.control.cohorts import Unit
 from dplq.control.design import Scenario
 from dplq.control.drift import Target, target
 from dplq.control.regulator import Regulator
 from dplq.control.targets import beyond_limits
-from dplq.control.units import Unit
 from dplq.problem.model import Model
 from dplq.problem.vectors import places
 from dplq.study.costs import steady_point

@@ -9,15 +9,15 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, as_count
+from dplq.control.cohorts import own_starts
 from dplq.control.design import Scenario
-from dplq.control.trusted import TrustedLoop
-from dplq.control.units import own_starts
 from dplq.errors import InputError
 from dplq.problem.recorded import Recorded
 from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import total
-from dplq.study.dynamics import SimulatedPlant, require_bounded
+from dplq.simulated.plant import SimulatedPlant, require_bounded
 from dplq.study.loops import PrivateLoop, closed
+from dplq.study.non_private import TrustedLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

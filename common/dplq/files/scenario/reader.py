@@ -11,6 +11,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, as_array, as_vector, require_dense
 from dplq.control.design import Scenario
+from dplq.control.guarantees import cautions
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
 from dplq.files.scenario.data_files import Sources
@@ -21,7 +22,6 @@ from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy
 from dplq.problem.weights import Blocks, Link
-from dplq.study.guarantees import cautions
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
-from dplq.study.coordination import Total
 from dplq.study.plots.style import (
     BLUE,
     GREEN,
@@ -21,6 +20,7 @@ from dplq.study.plots.style import (
     shade_fallback,
     with_legend,
 )
+from dplq.study.totals import Total
 
 _MOST_OF_A_KIND = 4
 _MODEL_UNITS = "model's units"

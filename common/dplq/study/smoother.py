@@ -5,7 +5,7 @@ import numpy as np
 from dplq.algebra.arrays import Array
 from dplq.algebra.riccati import solve_lyapunov
 from dplq.algebra.systems import System
-from dplq.control.units import Unit
+from dplq.control.cohorts import Unit
 
 _MOST_WAVES = 120
 

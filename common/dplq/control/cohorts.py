@@ -19,7 +19,7 @@ from dplq.control.kalman import (
     steady_state_without_privacy,
     twin_steady_state,
 )
-from dplq.control.own import OwnLoop, empty_loop, own_law, own_loop
+from dplq.control.own_loop import OwnLoop, empty_loop, own_law, own_loop
 from dplq.control.regulator import Regulator
 from dplq.errors import InputError
 from dplq.problem.agent import Agent

@@ -25,9 +25,9 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret, bounded
+from dplq.control.cohorts import Unit, of_own_laws, over_rows, over_units
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
-from dplq.control.units import Unit, of_own_laws, over_rows, over_units
 from dplq.problem.vectors import InputLimits, means, references
 
 _LARGEST = 1e100

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.control.cohorts import own_starts
 from dplq.control.design import Scenario
-from dplq.control.trusted import TrustedLoop
-from dplq.control.units import own_starts
 from dplq.problem.sites import shared_sites, stream_groups
 from dplq.problem.weights import Blocks, BlockWeight
-from dplq.study.dynamics import SimulatedPlant
+from dplq.simulated.plant import SimulatedPlant
 from dplq.study.loops import PrivateLoop, closed
+from dplq.study.non_private import TrustedLoop
 
 
 class Total(NamedTuple):

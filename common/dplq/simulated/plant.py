@@ -12,7 +12,7 @@ from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import initial_states
-from dplq.study.streams import normals
+from dplq.simulated.random_streams import normals
 
 _BATCH = 256
 _LARGEST = 1e100

@@ -13,8 +13,8 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
+from dplq.control.cohorts import Unit
 from dplq.control.design import Scenario
-from dplq.control.units import Unit
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import cloud_references
 

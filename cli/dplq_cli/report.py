@@ -22,11 +22,11 @@ from dplq.files.records import CLOUD, read_record
 from dplq.problem.recorded import Recorded
 from dplq.problem.schedule import DAY
 from dplq.problem.vectors import released, total
-from dplq.study.coordination import priced_total, totals
 from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
 from dplq.study.plots.site import load_figure, site_figure, totals_figure
 from dplq.study.plots.tradeoff import tradeoff_figure
+from dplq.study.totals import priced_total, totals
 from dplq_cli import summaries
 
 log = logging.getLogger(__name__)
@@ -169,7 +169,7 @@ def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | 
     if lacks_glyphs:
         log.warning("No installed font has all characters of your labels. Install Noto Sans CJK, or rename them.")
     templates = Environment(loader=PackageLoader("dplq_cli", "."), autoescape=True, undefined=StrictUndefined)
-    html = templates.get_template("page.html").render(scenario=scenario, parts=parts, most_rows=_MOST_ROWS)
+    html = templates.get_template("report.html").render(scenario=scenario, parts=parts, most_rows=_MOST_ROWS)
     write_atomically(make_folder(out.parent) / out.name, html.encode())
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dplq.algebra.arrays import Secret
+from dplq.control.cohorts import over_units
 from dplq.control.design import Scenario
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
-from dplq.control.units import over_units
 from dplq.problem.vectors import InputLimits, references
 
 

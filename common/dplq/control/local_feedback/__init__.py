@@ -1,0 +1,1 @@
+"""What a site with local feedback does on each tick. `law.py` puts the parts together."""
