@@ -5,11 +5,11 @@ import subprocess
 import sys
 import tempfile
 
-import control
 import numpy as np
 from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag, solve_discrete_are
 
+import control
 import dplq
 from dplq.algebra.riccati import relative_residual
 from dplq_agent.privacy.release import Mechanism
@@ -65,7 +65,7 @@ def analysis():
 
 def monte_carlo():
     scenario = dplq.load("ten-area")
-    each = [unit for unit in scenario.units for _ in range(unit.count)]
+    each = [cohort for cohort in scenario.cohorts for _ in range(cohort.count)]
     A, B, F = (block_diag(*blocks) for blocks in zip(*((a.model.A, a.model.B, a.steady.F) for a in each), strict=True))
     L, Q, R = scenario.gains()["L"], scenario.Q.dense(), scenario.R.dense()
     sigma, rng = each[0].noise.multiplier, np.random.default_rng(0)

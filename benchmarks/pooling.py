@@ -59,7 +59,7 @@ def _in_real_time(path, ticks):
 def _stepping(path, ticks=100):
     """The same noisy plants, under a fixed gain."""
     scenario, rng = dplq.load(path), np.random.default_rng(0)
-    model, L = scenario.agents[0].model, scenario.units[0].own_law.L
+    model, L = scenario.agents[0].model, scenario.cohorts[0].own_law.L
     x, root, start = np.zeros((scenario.count, model.n)), np.linalg.cholesky(model.W), time.process_time()
     for _ in range(ticks):
         x = x @ model.A.T + x @ L.T @ model.B.T + rng.standard_normal(x.shape) @ root.T

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dplq.files.scenario.data_files import Sources
+from dplq.files.scenario.data_files import DataFiles
 from dplq.files.schema import DisturbanceSection
 from harness import Row, medians, timed
 
@@ -44,7 +44,7 @@ def reading():
 
 
 def _ours(path):
-    return Sources(path.parent).disturbance((), DisturbanceSection(file=path.name, column="Load", time="Time"))
+    return DataFiles(path.parent).disturbance((), DisturbanceSection(file=path.name, column="Load", time="Time"))
 
 
 def _peak(read):

@@ -18,13 +18,13 @@ from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading, serve_metrics
-from dplq_agent.loop.connection import Client
+from dplq_agent.loop.connection import Connection
 from dplq_agent.loop.protocol import Step
 from dplq_agent.loop.startup import start_site
-from dplq_agent.loop.ticks import Observer, SiteLoop, Truth
+from dplq_agent.loop.ticks import Observer, SiteLoop, TrueTick
 from dplq_agent.owner.alarms import Alarms
 from dplq_agent.owner.view import OwnerView
-from dplq_agent.plants.real import Devices
+from dplq_agent.plants.real import RealPlants
 from dplq_agent.plants.simulators import Simulators
 from dplq_agent.state.store import StateFolder, default_folder
 
@@ -56,7 +56,7 @@ def run_agent(
     bundle: Bundle, scenario: Scenario, options: AgentOptions, observers: Sequence[Observer] = ()
 ) -> dict[str, Any]:
     credentials = None if options.insecure else bundle.credentials()
-    devices, recorded = _plants(scenario), Recorded(scenario, options.record)
+    plants, recorded = _open_plants(scenario), Recorded(scenario, options.record)
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))
@@ -64,16 +64,16 @@ def run_agent(
         site = stack.enter_context(
             start_site(name, scenario, store, seed=options.seed, new_release=options.new_release)
         )
-        log.info("Site %s starts at tick %d, with its state in %s.", name, site.core.tick, folder)
+        log.info("Site %s starts at tick %d, with its state in %s.", name, site.protocol.tick, folder)
         if options.out:
-            measured = options.true_values or isinstance(devices, Simulators)
+            measured = options.true_values or isinstance(plants, Simulators)
             records = AgentRecords(
-                options.out, recorded.agents, site.core.tick, simulated=not devices, measured=measured
+                options.out, recorded.agents, site.protocol.tick, simulated=not plants, measured=measured
             )
             watchers.append(_recorder(records, recorded, measured=measured))
 
         def faults() -> list[str]:
-            return devices.faults if isinstance(devices, Devices) else []
+            return plants.faults if isinstance(plants, RealPlants) else []
 
         alarms = Alarms(scenario, faults)
         watchers.append(alarms.observe)
@@ -86,19 +86,21 @@ def run_agent(
         address = options.cloud()
 
         async def serve() -> dict[str, Any]:
-            loop = SiteLoop(site, devices, watchers)
-            client = Client(loop, address, credentials)
-            view.connected = lambda: client.connected
+            loop = SiteLoop(site, plants, watchers)
+            connection = Connection(loop, address, credentials)
+            view.connected = lambda: connection.connected
             if options.metrics:
                 serve_metrics(
-                    options.metrics, _readings(loop, client) + (view.readings() if options.true_values else [])
+                    options.metrics, _readings(loop, connection) + (view.readings() if options.true_values else [])
                 )
             try:
-                signalled = await until_signalled(client.run(), loop.keep_time(), _report_status(loop, client, store))
+                signalled = await until_signalled(
+                    connection.run(), loop.keep_time(), _report_status(loop, connection, store)
+                )
                 lasting = faults()
             finally:
-                if devices:
-                    await devices.close()
+                if plants:
+                    await plants.close()
             return {
                 "ticks": loop.ticks,
                 "fallback_ticks": loop.fallback_ticks,
@@ -109,17 +111,17 @@ def run_agent(
         return uvloop.run(serve())
 
 
-def _plants(scenario: Scenario) -> Devices | Simulators | None:
+def _open_plants(scenario: Scenario) -> RealPlants | Simulators | None:
     """None where dplq simulates the models itself."""
     if len({(agent.real, agent.has_simulator) for agent in scenario.agents}) > 1:
         raise InputError("A site can't mix real plants, simulators and simulated models. Split it.")
     if scenario.agents[0].real:
-        return Devices(scenario.agents, scenario.period)
+        return RealPlants(scenario.agents, scenario.period)
     return Simulators(scenario.agents) if scenario.agents[0].has_simulator else None
 
 
 def _recorder(records: AgentRecords, recorded: Recorded, *, measured: bool) -> Observer:
-    def record(step: Step, truth: Truth) -> None:
+    def record(step: Step, truth: TrueTick) -> None:
         x = None if truth.state is None else recorded.states(truth.state)
         y = None if step.noisy_output is None else recorded.released(step.noisy_output, "q")
         if x is None and measured and truth.measured is not None:
@@ -130,20 +132,22 @@ def _recorder(records: AgentRecords, recorded: Recorded, *, measured: bool) -> O
     return record
 
 
-def _readings(loop: SiteLoop, client: Client) -> list[Reading]:
+def _readings(loop: SiteLoop, connection: Connection) -> list[Reading]:
     """None of these tells of a true value."""
     return [
         ("dplq_agent_ticks_total", "Ticks that this process has finished.", lambda: loop.ticks),
         ("dplq_agent_fallback_ticks_total", "Ticks on the fallback law.", lambda: loop.fallback_ticks),
-        ("dplq_agent_connected", "Whether the site has a stream to the cloud.", lambda: client.connected),
+        ("dplq_agent_connected", "Whether the site has a stream to the cloud.", lambda: connection.connected),
     ]
 
 
-async def _report_status(loop: SiteLoop, client: Client, store: StateFolder) -> None:
+async def _report_status(loop: SiteLoop, connection: Connection, store: StateFolder) -> None:
     while True:
         store.beat()
         ticks, fallbacks = loop.ticks, loop.fallback_ticks
         await asyncio.sleep(_STATUS_SECONDS)
         ticks, fallbacks = loop.ticks - ticks, loop.fallback_ticks - fallbacks
-        link = "connected" if client.connected else "no cloud"
-        log.info("Tick %d: %s; %d of the last %d ticks on the fallback law.", loop.core.tick, link, fallbacks, ticks)
+        link = "connected" if connection.connected else "no cloud"
+        log.info(
+            "Tick %d: %s; %d of the last %d ticks on the fallback law.", loop.protocol.tick, link, fallbacks, ticks
+        )

@@ -77,7 +77,7 @@ class ControlService(ControlServicer):
         self._timer: asyncio.TimerHandle | None = None
         self._armed_for = math.inf
         self._stopping = False
-        self.transfer = max(transfer_seconds(member.site.agents) for member in core.members.values())
+        self.transfer = max(transfer_seconds(remote.site.agents) for remote in core.remotes.values())
         self._join_seconds = limits.JOIN_SECONDS + self.transfer
         self.outcome: asyncio.Future[None] = self._loop.create_future()
         """Set when the run has finished, or has failed."""
@@ -134,7 +134,7 @@ class ControlService(ControlServicer):
 
     async def _admission(self, context: Context) -> Admission:
         identity = self._identity(context) if self._secure else ""
-        if self._joining[identity] >= limits.JOINING_STREAMS + (0 if self._secure else len(self._core.members)):
+        if self._joining[identity] >= limits.JOINING_STREAMS + (0 if self._secure else len(self._core.remotes)):
             raise _RefusalError(Code.RESOURCE_EXHAUSTED, "too many of its streams are waiting to join")
         self._joining[identity] += 1
         try:
@@ -147,9 +147,9 @@ class ControlService(ControlServicer):
                 raise _RefusalError(
                     Code.PERMISSION_DENIED, f"the certificate of {identity!r} can't speak for site {name!r}"
                 )
-            if name not in self._core.members:
+            if name not in self._core.remotes:
                 raise _RefusalError(Code.NOT_FOUND, f"the cloud's scenario has no site {name!r}")
-            site, core = self._core.members[name].site, self._core
+            site, core = self._core.remotes[name].site, self._core
             return await asyncio.to_thread(admit, message.join, site, core.period, realtime=core.realtime)
         except TimeoutError:
             raise _RefusalError(Code.DEADLINE_EXCEEDED, f"no join came within {self._join_seconds:.0f} s") from None
@@ -167,7 +167,7 @@ class ControlService(ControlServicer):
 
         Another process must wait until that is known, or two copies of a site would displace each other for ever.
         """
-        name, before = admission.site, self._core.members[admission.site].admission
+        name, before = admission.site, self._core.remotes[admission.site].admission
         if self._stopping or self._core.finished:
             raise _RefusalError(Code.UNAVAILABLE, "the cloud is stopping")
         if old := self._streams.get(name):
@@ -181,7 +181,7 @@ class ControlService(ControlServicer):
         stream.send(
             wire.CloudMessage(welcome=wire.Welcome(clock=clock, other_limits=admission.other_limits, takes_leave=True))
         )
-        if other := [self._core.members[name].site.agents[number].name for number in admission.other_limits]:
+        if other := [self._core.remotes[name].site.agents[number].name for number in admission.other_limits]:
             log.warning(
                 "Site %s has other input_limits for %s than the cloud's scenario. Its own hold.", name, ", ".join(other)
             )

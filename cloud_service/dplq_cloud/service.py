@@ -97,8 +97,8 @@ async def _serve(
     credentials: Credentials | None,
     listening: Callable[[Address], None],
 ) -> None:
-    silence = max(silence_seconds(member.site.agents, core.period) for member in core.members.values())
-    largest = max(message_bytes(member.site.agents) for member in core.members.values())
+    silence = max(silence_seconds(remote.site.agents, core.period) for remote in core.remotes.values())
+    largest = max(message_bytes(remote.site.agents) for remote in core.remotes.values())
     server = grpc.aio.server(options=server_options(silence, largest))
     service = ControlService(core, traces, secure=credentials is not None)
     add_ControlServicer_to_server(service, server)
@@ -115,7 +115,7 @@ async def _serve(
             log.warning("%s Going on without.", error)
     await server.start()
     clock = "real time" if core.realtime else "lockstep"
-    log.info("Listening on %s for %d sites, in %s.", address, len(core.members), clock)
+    log.info("Listening on %s for %d sites, in %s.", address, len(core.remotes), clock)
     listening(address)
 
     async def run() -> None:

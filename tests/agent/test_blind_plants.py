@@ -11,7 +11,7 @@ from dplq.problem.agent import Device
 from dplq.problem.sites import sites
 from dplq_agent.loop.pacer import Pacer
 from dplq_agent.loop.ticks import SiteLoop
-from dplq_agent.plants.real import Devices
+from dplq_agent.plants.real import RealPlants
 from support.memory import MemorySite
 from support.worlds import secret_parts
 
@@ -50,7 +50,7 @@ def drive(monkeypatch, feedback, story, ticks, **private):
     site.started.mechanism.sampler._next.result()
 
     async def run():
-        loop = SiteLoop(site.started, Devices(scenario.agents, 60), [lambda step, _: steps.append(step)])
+        loop = SiteLoop(site.started, RealPlants(scenario.agents, 60), [lambda step, _: steps.append(step)])
         for tick in range(ticks):
             story(tick, *tanks)
             await loop._tick(Pacer(60, 0))
@@ -93,15 +93,17 @@ def test_a_failed_write_does_not_release_the_set_point_that_it_was_for(monkeypat
 @pytest.mark.parametrize("missed", [1, 2, 5])
 def test_a_missed_reading_does_not_uncover_an_event_that_came_before_it(missed):
     scenario = dplq.load("hidden-load")
-    unit, found = scenario.units[0], dplq.analyze(scenario).agents[0]
+    cohort, found = scenario.cohorts[0], dplq.analyze(scenario).agents[0]
     for push in np.diag(found.hidden.push):
-        parts = secret_parts(unit, [push], 300, missed=missed)
-        assert np.linalg.norm(np.linalg.solve(unit.noise.factor, parts.T)) * unit.agent.output_noise.multiplier <= 1
+        parts = secret_parts(cohort, [push], 300, missed=missed)
+        assert np.linalg.norm(np.linalg.solve(cohort.noise.factor, parts.T)) * cohort.agent.output_noise.multiplier <= 1
 
 
 def test_a_thousandth_of_the_start_shows_at_most_even_through_a_chain_of_lags():
     model = dplq.Model([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 0.9]], [0, 0, 1], C=[1, 0, 0], W=1e-8, measurement_noise=1)
-    loop = dplq.Scenario([dplq.Agent("a", model, dplq.Privacy(QUIET, QUIET), feedback="local")], Q=1, R=1).units[0].loop
+    loop = (
+        dplq.Scenario([dplq.Agent("a", model, dplq.Privacy(QUIET, QUIET), feedback="local")], Q=1, R=1).cohorts[0].loop
+    )
     step = model.A - model.A @ loop.filter.F @ model.C
     innovations = np.array([(model.C @ np.linalg.matrix_power(step, tick))[0] for tick in range(1000)])
     shares = np.linalg.norm(innovations[loop.settling_ticks :], axis=0) / np.linalg.norm(innovations, axis=0)

@@ -49,7 +49,7 @@ def aims(site, ticks):
     for _ in range(ticks):
         site.release()
         site.finish()
-        found.append((site.steering.set_points.current + 20).tolist())
+        found.append((site.set_points.current + 20).tolist())
     return found
 
 
@@ -73,7 +73,9 @@ def test_two_schedules_under_one_seed_send_the_same_values_and_add_nothing_to_th
         assert np.abs(np.subtract([s.u for s in run.steps], [s.u for s in plain.steps])).max() > 0.9
         sent = ([np.frombuffer(report.noisy_output + report.estimate) for report in r.reports] for r in (run, plain))
         np.testing.assert_allclose(*map(np.concatenate, sent), atol=1e-9, rtol=0)
-        assert run.sites["s"].core.join().join.noisy_reference == plain.sites["s"].core.join().join.noisy_reference
+        assert (
+            run.sites["s"].protocol.join().join.noisy_reference == plain.sites["s"].protocol.join().join.noisy_reference
+        )
         run.sites["s"].stop()
         assert len(decoded(run.sites["s"].store.data, "").ledger) == (1 if drift else 2)
 
@@ -110,8 +112,8 @@ def test_a_real_plants_schedule_follows_local_time_even_when_the_clocks_go_back(
         for minutes in (10, 40, 70, 100):
             clock = SimpleNamespace(time=lambda minutes=minutes: midnight + 60 * minutes, localtime=time.localtime)
             patch.setattr("dplq_agent.state.set_points.time", clock)
-            site.steering.update(0, site.core.law)
-            found.append(site.steering.set_points.current[0] + 20)
+            site.set_points.update(0, site.protocol.law)
+            found.append(site.set_points.current[0] + 20)
     time.tzset()
     site.stop()
     assert found == [17, 21, 17, 21]

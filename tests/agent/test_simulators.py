@@ -94,7 +94,7 @@ def test_a_simulator_that_fails_ends_the_run_with_the_cause(processes, fault, ca
 def test_a_simulator_that_would_repeat_its_past_under_new_noise_needs_the_flag(tmp_path):
     scenario = dplq.load(with_simulator(tmp_path))
     site = MemorySite(sites(scenario)[0], scenario, seed=None)
-    site.core.release(np.zeros(2))
+    site.protocol.release(np.zeros(2))
     site.stop()
     with pytest.raises(dplq.InputError, match=r"would start again.*--new-release"):
         site.start(None)

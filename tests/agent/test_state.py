@@ -24,13 +24,13 @@ def scenario(reference=1, privacy=PRIVACY):
 
 def join(folder, content=None, name="a", **options):
     with StateFolder(folder) as store, start_site(name, content or scenario(), store, **options) as site:
-        return site.core.join().join
+        return site.protocol.join().join
 
 
 def test_the_noisy_reference_is_on_disk_before_it_can_be_sent_and_is_never_drawn_again(tmp_path):
     with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
         on_disk = read_state(tmp_path).groups["a"].noisy_reference.tobytes()
-        assert site.core.join().join.noisy_reference == on_disk
+        assert site.protocol.join().join.noisy_reference == on_disk
     assert join(tmp_path).noisy_reference == join(tmp_path, new_release=True).noisy_reference == on_disk
     assert [entry["what"] for entry in read_state(tmp_path).ledger] == ["reference", "trajectory"]
     assert (tmp_path / "state.dplq").stat().st_mode & 0o777 == 0o600
@@ -39,20 +39,20 @@ def test_the_noisy_reference_is_on_disk_before_it_can_be_sent_and_is_never_drawn
 def test_after_a_crash_a_site_goes_on_past_its_reservation_from_a_new_and_bounded_state(tmp_path):
     def crash():
         with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
-            site.core.release(site.simulation.measure())
+            site.protocol.release(site.simulation.measure())
             raise SystemExit
 
     with pytest.raises(SystemExit):
         crash()
     with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
-        assert site.core.tick == 1024
+        assert site.protocol.tick == 1024
         assert site.simulation.state.tolist() != [3, 4]
         assert np.abs(site.simulation.state).max() < 50
 
 
 def tick(site):
-    site.core.release(site.simulation.measure())
-    site.simulation.apply(site.core.finish().u)
+    site.protocol.release(site.simulation.measure())
+    site.simulation.apply(site.protocol.finish().u)
 
 
 def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_not(tmp_path, monkeypatch):
@@ -61,19 +61,19 @@ def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_no
     with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
         tick(site)
         monkeypatch.setattr(os, "fsync", lambda _: (asked.set(), disk_answers.wait(60)))
-        while site.core.tick < 15:
+        while site.protocol.tick < 15:
             tick(site)
         state_at_save = site.simulation.state.copy()
-        while site.core.tick < 20:
+        while site.protocol.tick < 20:
             tick(site)
         assert asked.wait(60)
         (unreserved := threading.Thread(target=tick, args=(site,))).start()
         unreserved.join(0.2)
-        assert (site.core.tick, site.core.released, read_state(tmp_path).reserved) == (20, False, 20)
+        assert (site.protocol.tick, site.protocol.released, read_state(tmp_path).reserved) == (20, False, 20)
         disk_answers.set()
         unreserved.join()
         saved = read_state(tmp_path)
-        assert (site.core.tick, saved.tick, saved.reserved) == (21, 15, 35)
+        assert (site.protocol.tick, saved.tick, saved.reserved) == (21, 15, 35)
         assert saved.groups["a"].plant.tolist() == state_at_save.tolist()
 
 
@@ -81,7 +81,7 @@ def test_every_release_is_reserved_when_the_cloud_turns_from_lockstep_to_real_ti
     monkeypatch.setattr("dplq_agent.loop.protocol._RESERVED_TICKS", 40)
     with start_site("a", scenario(), store := MemoryStore()) as site:
         for number in range(60):
-            site.core.realtime = number >= 10
+            site.protocol.realtime = number >= 10
             tick(site)
             assert number < store.load().reserved
 
@@ -103,13 +103,13 @@ def test_a_save_that_fails_between_ticks_stops_the_site_within_its_reservation(t
         start_site("a", scenario(), store) as site,
     ):
         run_on(site)
-    assert not site.core.released
-    assert site.core.tick <= read_state(tmp_path).reserved == 20
+    assert not site.protocol.released
+    assert site.protocol.tick <= read_state(tmp_path).reserved == 20
 
 
 def test_a_clean_stop_skips_only_the_tick_that_was_released(tmp_path):
     with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
-        site.core.release(site.simulation.measure())
+        site.protocol.release(site.simulation.measure())
     assert join(tmp_path).tick == join(tmp_path).tick == 1
 
 

@@ -6,7 +6,7 @@ import pytest
 import dplq
 from dplq.control.innovation_tests import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
-from dplq_agent.loop.ticks import Truth
+from dplq_agent.loop.ticks import TrueTick
 from dplq_agent.owner.alarms import Alarms
 from dplq_cloud.loop.admission import admit
 from dplq_cloud.loop.coordinator import Coordinator
@@ -26,14 +26,14 @@ class Loop:
 
     def join(self):
         for site in self.sites.values():
-            self.cloud.join(admit(site.core.join().join, site.site, self.cloud.period, realtime=False), 0)
+            self.cloud.join(admit(site.protocol.join().join, site.site, self.cloud.period, realtime=False), 0)
 
     def run(self, ticks):
         """Returns the first cause that the cloud gave for each site, and that each site gave for each kind."""
         at_cloud, at_sites = {}, {}
         for _ in range(ticks):
             self._tick()
-            for name, member in self.cloud.members.items():
+            for name, member in self.cloud.remotes.items():
                 at_cloud = ({name: member.alarm} if member.alarm else {}) | at_cloud
                 at_sites = {(name, kind): cause for kind, cause in self.alarms[name].raised.items()} | at_sites
         return at_cloud, at_sites
@@ -43,17 +43,17 @@ class Loop:
             y = site.plant.measure()
             if name in self.stuck:
                 y[self.stuck[name]] = self._readings[name][self.stuck[name]]
-            site.core.release(y)
+            site.protocol.release(y)
             self._readings[name] = y
-            self.cloud.report(name, site.core.report().report, 0)
+            self.cloud.report(name, site.protocol.report().report, 0)
         for name, message in self.cloud.advance(0):
             site = self.sites[name]
-            site.core.accept(message.inputs)
-            site.steering.update(site.core.tick, site.core.law)
-            step = site.core.finish()
+            site.protocol.accept(message.inputs)
+            site.set_points.update(site.protocol.tick, site.protocol.law)
+            step = site.protocol.finish()
             site.plant.apply(np.full_like(step.u, self.dead[name]) if name in self.dead else step.u)
             self.alarms[name].observe(
-                step, Truth(site.steering.set_points.current, None, self._readings[name], site.core.law)
+                step, TrueTick(site.set_points.current, None, self._readings[name], site.protocol.law)
             )
 
 
@@ -105,7 +105,7 @@ def test_a_site_that_keeps_reconnecting_still_raises_its_alarm_and_keeps_it():
     for _ in range(5):
         loop.run(20)
         loop.join()
-    assert "does not answer its input" in loop.cloud.members["room"].alarm
+    assert "does not answer its input" in loop.cloud.remotes["room"].alarm
 
 
 def test_the_cloud_names_long_saturation_and_a_site_that_is_left_out():

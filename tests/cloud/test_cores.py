@@ -63,7 +63,7 @@ class Network:
 
     def connect(self, name):
         self.cut(name)
-        join = self.sites[name].core.join().join
+        join = self.sites[name].protocol.join().join
         assert self.references.setdefault(name, join.noisy_reference) == join.noisy_reference
         self.links[name] = deque(), deque()
         self.cloud.join(admit(join, self.sites[name].site, 1, realtime=self.realtime), self.now)
@@ -73,10 +73,10 @@ class Network:
 
     def report(self, name, poll=0):
         site = self.sites[name]
-        if not site.core.released:  # under any tick's number, no state is noised twice
-            assert self.noised.setdefault((name, site.plant.state.tobytes()), site.core.tick) == site.core.tick
+        if not site.protocol.released:  # under any tick's number, no state is noised twice
+            assert self.noised.setdefault((name, site.plant.state.tobytes()), site.protocol.tick) == site.protocol.tick
         site.release()
-        report = site.core.report(poll).report
+        report = site.protocol.report(poll).report
         sent = report.noisy_output if self.realtime else report.SerializeToString()
         assert self.released.setdefault((name, report.tick), sent) == sent
         self.links[name][0].append(report)
@@ -90,7 +90,7 @@ class Network:
     def deliver(self, name, direction):
         if name not in self.links or not self.links[name][direction]:
             return
-        message, core = self.links[name][direction].popleft(), self.sites[name].core
+        message, core = self.links[name][direction].popleft(), self.sites[name].protocol
         if direction == 0:
             self.send(self.cloud.report(name, message, self.now))
             self.send(self.cloud.advance(self.now))
@@ -122,7 +122,7 @@ class Network:
                     self.report(name, poll)
 
     def closed(self, closed):
-        for member, reading in zip(self.cloud.members.values(), closed.readings, strict=True):
+        for member, reading in zip(self.cloud.remotes.values(), closed.readings, strict=True):
             if reading:
                 self.used.setdefault((member.name, reading.tick), []).append(closed.estimate[member.site.states].copy())
 
@@ -228,7 +228,7 @@ def test_an_absent_site_is_named_once_holds_up_nobody_and_is_taken_back(caplog):
 def test_the_fallback_law_is_lq_on_own_blocks_and_the_noisy_reference():
     site = MemorySite(*PARTS[0])
     site.release()
-    noisy_reference = np.frombuffer(site.core.join().join.noisy_reference)
+    noisy_reference = np.frombuffer(site.protocol.join().join.noisy_reference)
     step, dense = site.finish(), Dense(dplq.Scenario(AGENTS[:1], Q=1, R=1))
     np.testing.assert_allclose(step.u, next(dense.inputs([step.noisy_output], noisy_reference)).clip(-LIMIT, LIMIT))
 
@@ -254,7 +254,7 @@ def test_a_site_never_seen_is_predicted_from_its_initial_estimate():
     agents = [AGENTS[0], dplq.Agent("z", MODEL, PRIVACY, initial_estimate=[4, 0], reference=[9, 9])]
     scenario, rounds = dplq.Scenario(agents, Q=1, R=dplq.Blocks(1, 0.2), period=1), []
     cloud = Coordinator(scenario, realtime=True, patience=1, observe=rounds.append)
-    cloud.join(admit(MemorySite(*PARTS[0]).core.join().join, PARTS[0][0], 1, realtime=True), 0)
+    cloud.join(admit(MemorySite(*PARTS[0]).protocol.join().join, PARTS[0][0], 1, realtime=True), 0)
     cloud.advance(1)
     cloud.advance(1.5)
     assert rounds[0].estimate[2:].tolist() == rounds[0].noisy_reference[2:].tolist() == [4, 0]
@@ -267,7 +267,7 @@ def test_a_site_never_seen_is_predicted_from_its_initial_estimate():
 def test_one_sites_position_cannot_end_a_new_run_or_move_it(realtime, honest, first, last):
     cloud = Coordinator(SCENARIO, realtime=realtime, patience=1, ticks=20, first_round=500)
     for site, part in PARTS:
-        join = MemorySite(site, part).core.join().join
+        join = MemorySite(site, part).protocol.join().join
         if site.name == "c":
             join.position.CopyFrom(wire.Position(round=last, first_round=first))
         if site.name in honest + "c":
@@ -279,9 +279,9 @@ def test_one_sites_position_cannot_end_a_new_run_or_move_it(realtime, honest, fi
 def test_an_impossible_position_from_the_cloud_does_not_spoil_later_joins():
     site = MemorySite(*PARTS[0])
     site.release()
-    site.core.accept(wire.Inputs(inputs=bytes(8), position=wire.Position(round=1, first_round=2)))
+    site.protocol.accept(wire.Inputs(inputs=bytes(8), position=wire.Position(round=1, first_round=2)))
     site.finish()
-    assert admit(site.core.join().join, site.site, 1, realtime=True).position is None
+    assert admit(site.protocol.join().join, site.site, 1, realtime=True).position is None
 
 
 def test_a_cloud_that_polls_too_slowly_hardly_slows_the_fallback_law():

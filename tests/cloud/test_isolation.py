@@ -40,7 +40,7 @@ def test_a_site_pushed_past_recovery_does_not_take_its_neighbour_along(feedback,
         first = await world.ticks(4)
         if stopped:
             world.stop_site("a")
-        return np.abs([*first["b"], *(await world.ticks(250))["b"]]).max(), world.cloud.members["b"].controlled
+        return np.abs([*first["b"], *(await world.ticks(250))["b"]]).max(), world.cloud.remotes["b"].controlled
 
     worst, controlled = (both := world([feedback] * 2)).run(story)
     assert worst < 1
@@ -57,7 +57,7 @@ def test_one_wild_reading_never_reaches_the_neighbour(feedback, pole, limit):
     async def story(world):
         await world.ticks(20)
         world.plants["a"].glitch = 65535
-        return np.abs((await world.ticks(150))["b"]).max(), world.cloud.members["a"].watch.cause
+        return np.abs((await world.ticks(150))["b"]).max(), world.cloud.remotes["a"].detector.cause
 
     worst, cause = world([feedback] * 2, (pole, 0.9), (1, limit)).run(story)
     assert worst < 0.1
@@ -138,7 +138,7 @@ def test_a_new_cloud_does_not_turn_a_platoon_back_to_where_a_missing_car_began(t
         return await world.ticks(120)
 
     states = (cars := cruising(tmp_path, feedback, cost)).run(story)
-    assert [bool(member.watch.cause) for member in cars.cloud.members.values()] == [False, False, True]
+    assert [bool(member.detector.cause) for member in cars.cloud.remotes.values()] == [False, False, True]
     assert np.abs(np.concatenate([states["first"], states["second"]])[:, 1] - 25).max() < 2
 
 
@@ -152,7 +152,7 @@ def test_a_sites_bundle_keeps_its_fallback_law(tmp_path, feedback):
     gains = [site.fallback.inputs(np.eye(2), np.zeros(1)) for site in (part, again)]
     np.testing.assert_array_equal(*gains)
     assert abs(gains[0][0, 0]) < 1e-4 < abs(gains[0][1, 0])
-    assert again.units[0].loop.L.tolist() == part.units[0].loop.L.tolist()
+    assert again.cohorts[0].loop.L.tolist() == part.cohorts[0].loop.L.tolist()
 
 
 def misbehave(world, rng):
@@ -203,7 +203,7 @@ def schedule(seed):
             world.start_cloud()
         during.append((await world.ticks(100))["b"])
         after = (await world.ticks(30))["b"]
-        return np.abs(np.concatenate(during)).max(), np.sqrt(np.mean(after**2)), world.cloud.members["b"].controlled
+        return np.abs(np.concatenate(during)).max(), np.sqrt(np.mean(after**2)), world.cloud.remotes["b"].controlled
 
     return world(feedbacks, poles, (1, rng.choice([1, math.inf]), 1), seed, gain=rng.uniform(0.85, 1.15)).run(story)
 

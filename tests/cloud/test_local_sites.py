@@ -50,19 +50,19 @@ def test_without_a_cloud_a_site_runs_its_own_law_on_true_values():
 def test_agents_of_one_group_with_different_links_each_bring_their_gain():
     scenario = pair(links=[dplq.Link(("a-2", "b"), 5)])
     run, simulated = lockstep(scenario, 50), dplq.simulate(scenario, ticks=50, runs=1, seed=0, record=True)
-    assert len(one_site(scenario).core.join().join.groups[0].filter_gain) == 3 * 4 * 8
+    assert len(one_site(scenario).protocol.join().join.groups[0].filter_gain) == 3 * 4 * 8
     np.testing.assert_allclose(run.estimates, simulated.series("estimate"), atol=1e-9)
 
 
 @pytest.mark.parametrize(("at_site", "at_cloud"), [("local", "cloud"), ("cloud", "local")])
 def test_a_site_with_another_kind_of_feedback_is_refused_by_name(at_site, at_cloud):
     with pytest.raises(MismatchError, match=f"a has `feedback: {at_cloud}` in the cloud's scenario"):
-        admit(one_site(pair(at_site)).core.join().join, sites(pair(at_cloud))[0], 1, realtime=False)
+        admit(one_site(pair(at_site)).protocol.join().join, sites(pair(at_cloud))[0], 1, realtime=False)
 
 
 @pytest.mark.parametrize("gain", [np.zeros(8), np.full(4, np.nan), np.full(4, 1e31)])
 def test_a_bad_gain_is_refused(gain):
-    join = one_site(pair()).core.join().join
+    join = one_site(pair()).protocol.join().join
     join.groups[0].filter_gain = gain.tobytes()
     with pytest.raises(PeerError, match="the gain of a"):
         admit(join, sites(pair())[0], 1, realtime=False)
@@ -73,22 +73,22 @@ def test_a_restart_keeps_the_sites_estimate_and_starts_the_twin_at_the_clouds():
     for _ in range(80):
         site.release()
         site.finish()
-    own, public = site.core.law.prior, site.core.prior
+    own, public = site.protocol.law.prior, site.protocol.prior
     site.stop()
     site.start(seed=1)
-    np.testing.assert_array_equal(site.core.law.prior, own)
-    np.testing.assert_array_equal(site.core.law.completed(site.core.law.sense(np.full(3, 50.0))), public[::2])
+    np.testing.assert_array_equal(site.protocol.law.prior, own)
+    np.testing.assert_array_equal(site.protocol.law.completed(site.protocol.law.sense(np.full(3, 50.0))), public[::2])
 
 
 def test_a_change_of_feedback_is_a_new_release_that_keeps_the_noisy_reference():
     site = one_site(pair("cloud"))
-    reference = site.core.join().join.noisy_reference
+    reference = site.protocol.join().join.noisy_reference
     site.stop()
     site.part = site.part.with_feedback("local")
     with pytest.raises(dplq.InputError, match=r"the feedback, of a has changed.*--new-release"):
         site.start(seed=1)
     site.start(seed=1, new_release=True)
-    assert site.core.join().join.noisy_reference == reference
+    assert site.protocol.join().join.noisy_reference == reference
     assert decoded(site.store.data, "").ledger[-1]["privacy"]["feedback"] == "local"
 
 
@@ -106,6 +106,6 @@ def test_across_a_crash_no_release_depends_on_a_true_reference_or_a_neighbours_s
         site.store.save(state).result()
         site.start(seed=1)
         site.release()
-        return np.frombuffer(site.core.report().report.noisy_output)
+        return np.frombuffer(site.protocol.report().report.noisy_output)
 
     np.testing.assert_allclose(first_release(5, 5), first_release(25, -25), atol=1e-9, rtol=0)

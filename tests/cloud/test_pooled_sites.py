@@ -48,14 +48,14 @@ def test_neither_the_wire_nor_the_clouds_memory_grows_with_the_count(tmp_path):
     def sizes(count):
         scenario = loaded(tmp_path, pooled_tanks(count))
         made = [MemorySite(site, site.part_of(scenario)) for site in sites(scenario)]
-        joins, reports = [site.core.join().join for site in made], []
+        joins, reports = [site.protocol.join().join for site in made], []
         for site in made:
             site.release()
-            reports.append(site.core.report().report)
+            reports.append(site.protocol.report().report)
         tracemalloc.start()
         cloud = Coordinator(loaded(tmp_path, pooled_tanks(count)), realtime=False, patience=1)
         for join, report in zip(joins, reports, strict=True):
-            cloud.join(admit(join, cloud.members[join.site].site, scenario.period, realtime=False), 0)
+            cloud.join(admit(join, cloud.remotes[join.site].site, scenario.period, realtime=False), 0)
             cloud.report(join.site, report, 0)
         (_, inputs), *_ = cloud.advance(0)
         peak = tracemalloc.get_traced_memory()[1]
@@ -70,7 +70,7 @@ def test_neither_the_wire_nor_the_clouds_memory_grows_with_the_count(tmp_path):
 def test_a_site_and_a_cloud_that_disagree_on_pooling_are_refused_by_name(tmp_path):
     pooled = loaded(tmp_path, pooled_tanks())
     for ours, theirs in ((pooled, pooled.unpooled()), (pooled.unpooled(), pooled)):
-        join = MemorySite(site := sites(ours)[0], site.part_of(ours)).core.join().join
+        join = MemorySite(site := sites(ours)[0], site.part_of(ours)).protocol.join().join
         with pytest.raises(MismatchError, match="a is pooled"):
             admit(join, sites(theirs)[0], ours.period, realtime=False)
     assert pooled.agents[0].digest() != pooled.unpooled().agents[0].digest()
@@ -81,10 +81,10 @@ def test_a_restart_repeats_the_pooled_reference_and_any_change_to_it_needs_conse
         return sites(scenario := loaded(tmp_path, content))[1].part_of(scenario)
 
     site = lockstep(loaded(tmp_path, content := pooled_tanks()), 5).sites["b"]
-    told = site.core.join().join.noisy_reference
+    told = site.protocol.join().join.noisy_reference
     site.start(1)
     site.release()
-    assert (site.core.join().join.noisy_reference, site.core.tick, len(told)) == (told, 1024, 16)
+    assert (site.protocol.join().join.noisy_reference, site.protocol.tick, len(told)) == (told, 1024, 16)
     for change, what in (({"private": {"reference": [2, 0]}}, "reference"), ({"pooled": False}, "pooling")):
         content["agents"][1] |= change
         site.part = part(content)
@@ -93,7 +93,7 @@ def test_a_restart_repeats_the_pooled_reference_and_any_change_to_it_needs_conse
         site.start(2, new_release=True)
         site.release()
         assert site.finish().u.shape == (4,)
-        assert site.core.join().join.noisy_reference[:16] != told
+        assert site.protocol.join().join.noisy_reference[:16] != told
 
 
 def test_a_pooled_site_that_is_long_away_is_left_out_as_its_agents_would_be(tmp_path):
@@ -101,7 +101,7 @@ def test_a_pooled_site_that_is_long_away_is_left_out_as_its_agents_would_be(tmp_
     cloud, made = Coordinator(scenario, realtime=False, patience=1), {}
     for site in sites(scenario):
         made[site.name] = MemorySite(site, site.part_of(scenario))
-        cloud.join(admit(made[site.name].core.join().join, site, scenario.period, realtime=False), 0)
+        cloud.join(admit(made[site.name].protocol.join().join, site, scenario.period, realtime=False), 0)
     states = []
     for tick in range(200):
         if tick == 30:
@@ -109,12 +109,12 @@ def test_a_pooled_site_that_is_long_away_is_left_out_as_its_agents_would_be(tmp_
             del made["a"]
         for name, site in made.items():
             site.release()
-            cloud.report(name, site.core.report().report, 2 * tick)
+            cloud.report(name, site.protocol.report().report, 2 * tick)
         for name, message in cloud.advance(2 * tick) + cloud.advance(2 * tick + 1.5):
-            made[name].core.accept(message.inputs)
+            made[name].protocol.accept(message.inputs)
         assert not any(site.finish().fallback for site in made.values())
         states.append(made["b"].plant.state)
-    assert cloud.members["a"].watch.cause
+    assert cloud.remotes["a"].detector.cause
     assert np.abs(states).max() < 10
 
 

@@ -44,11 +44,11 @@ def test_the_margin_is_where_a_plant_with_late_inputs_turns_unstable(feedback, s
     model = dplq.Model(A, B, W=10, continuous=True, period=1, drift=100 if seed % 2 else None)
     agent = dplq.Agent("a", model, dplq.Privacy(BUDGET, BUDGET), feedback=feedback)
     scenario = dplq.Scenario([agent], Q=[100, 1], R=1e-3)
-    margin, unit = dplq.analyze(scenario).delay_margin, scenario.units[0]
+    margin, cohort = dplq.analyze(scenario).delay_margin, scenario.cohorts[0]
 
     def growth(delay):
         late, rest = (expm(np.block([[A, B], [np.zeros((1, 3))]]) * share)[:2] for share in (delay, 1 - delay))
-        law, cloud = SiteLaw([unit], np.zeros(unit.loop.sensed.n), np.zeros(2), np.zeros(2)), scenario.filter()
+        law, cloud = SiteLaw([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(2), np.zeros(2)), scenario.filter()
         x, u, prior, sizes = np.full(2, 1e-30), np.zeros(1), np.zeros(2), []
         for _ in range(600):
             estimate = cloud.correct(prior, law.completed(law.sense(x)))

@@ -1,13 +1,13 @@
 import json
 import tracemalloc
 
-import control
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
 from scipy import signal
 from scipy.linalg import block_diag, solve_discrete_are
 
+import control
 import dplq
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.algebra.riccati import _doubling, solve_riccati

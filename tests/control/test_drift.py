@@ -33,8 +33,8 @@ def driven(scenario, plant, weather, delay=0):
     site = MemorySite(first := sites(scenario)[0], first.part_of(scenario))
     x, late, rng = np.zeros(2), [np.zeros(1)] * delay, np.random.default_rng(0)
     for d in weather:
-        site.core.release(plant.C @ x + 0.01 * rng.normal(size=1))
-        late.append(site.core.finish().u)
+        site.protocol.release(plant.C @ x + 0.01 * rng.normal(size=1))
+        late.append(site.protocol.finish().u)
         x = plant.A @ x + plant.B @ late.pop(0) + plant.E[:, 0] * d
         yield x[0] + 20, 2 + (late[-1][0] if late else np.nan)
 
@@ -116,13 +116,13 @@ def test_a_step_of_the_hidden_size_moves_the_values_before_noise_by_the_allowed_
     model = dplq.Model(drawn.A, drawn.B, C=drawn.C, E=E, W=drawn.W, measurement_noise=0.1, drift=1)
     scenario = dplq.Scenario([dplq.Agent("a", model, NO_REFERENCE, feedback="local")], Q=1, R=1)
     for column, size in zip(E.T, dplq.analyze(scenario).agents[0].hidden.step, strict=True):
-        assert distance(scenario.units[0], [size * column] * 1500, ticks=1500) == pytest.approx(1, rel=1e-4)
+        assert distance(scenario.cohorts[0], [size * column] * 1500, ticks=1500) == pytest.approx(1, rel=1e-4)
 
 
 def test_no_reference_is_released_and_a_new_one_needs_no_flag():
     first = sites(scenario := heaters(heater(), PRIVACY))[0]
     site = MemorySite(first, first.part_of(scenario), seed=None)
-    join = site.core.join().join
+    join = site.protocol.join().join
     assert join.noisy_reference == join.estimate == bytes(16)
     site.stop()
     site.part = sites(warmer := heaters(heater(), reference=45))[0].part_of(warmer)
@@ -131,7 +131,7 @@ def test_no_reference_is_released_and_a_new_one_needs_no_flag():
     other = MemorySite(first, site.part, seed=None)
     digests = [
         admit(j, first, 2, realtime=True).reference_digest
-        for j in (join, site.core.join().join, other.core.join().join)
+        for j in (join, site.protocol.join().join, other.protocol.join().join)
     ]
     assert digests[0] == digests[1] != digests[2]
     site.stop()

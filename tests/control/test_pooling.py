@@ -43,33 +43,33 @@ def random_pools(seed):
 
 
 class DensePooled(DenseLocal):
-    """Every agent keeps a twin, under the law of its whole unit. The cloud filters all of them from the means."""
+    """Every agent keeps a twin, under the law of its whole cohort. The cloud filters all of them from the means."""
 
     def __init__(self, scenario):
         super().__init__(scenario.unpooled())
-        units = [(a, range(a.count) if a.pooled else [row]) for a in scenario.agents for row in range(a.rows)]
+        cohorts = [(a, range(a.count) if a.pooled else [row]) for a in scenario.agents for row in range(a.rows)]
         laws, n, m = [], 0, 0
-        for agent, rows in units:
+        for agent, rows in cohorts:
             states, inputs = slice(n, n := n + len(rows) * agent.model.n), slice(m, m := m + len(rows) * agent.model.m)
             blocks = self.A[states, states], self.B[states, inputs], self.Q[states, states], self.R[inputs, inputs]
             laws.append([agent.local * matrix for matrix in tracking_law(*blocks)])
         self.L0, self.N0 = (block_diag(*blocks) for blocks in zip(*laws, strict=True))
 
         def averaging(size):
-            return block_diag(*(np.kron([1 / len(r)] * len(r), np.eye(getattr(a.model, size))) for a, r in units))
+            return block_diag(*(np.kron([1 / len(r)] * len(r), np.eye(getattr(a.model, size))) for a, r in cohorts))
 
         M, self.of_states = averaging("q"), averaging("n")
         A0, C = self.A + self.B @ self.L0, self.C
         S = C @ solve_discrete_are(self.A.T, C.T, self.W, self.sensors) @ C.T + self.sensors
-        V = block_diag(*(a.output_noise.covariance / len(rows) ** 2 for a, rows in units))
+        V = block_diag(*(a.output_noise.covariance / len(rows) ** 2 for a, rows in cohorts))
         J, both = A0 @ self.F0, M @ S @ M.T + V
         JSJ = J @ S @ J.T
         P = solve_discrete_are(A0.T, (M @ C).T, (JSJ + JSJ.T) / 2, (both + both.T) / 2, s=J @ S @ M.T, balanced=False)
         self.F = (P @ C.T + self.F0 @ S) @ M.T @ np.linalg.inv(M @ C @ P @ C.T @ M.T + both) @ M
-        # One draw for a whole unit is the same draw at each of its agents.
+        # One draw for a whole cohort is the same draw at each of its agents.
         self.noise = np.linalg.pinv(M) @ V @ np.linalg.pinv(M).T
         spread = np.linalg.pinv(self.of_states)
-        on_means = block_diag(*(a.reference_noise.covariance / len(rows) ** 2 for a, rows in units))
+        on_means = block_diag(*(a.reference_noise.covariance / len(rows) ** 2 for a, rows in cohorts))
         self.W_bar = spread @ on_means @ spread.T
 
 
@@ -112,17 +112,19 @@ def test_calibration_and_the_derivative_know_of_pooling(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_push_of_the_hidden_size_at_one_agent_moves_the_pooled_release_by_the_allowed_distance(seed):
     scenario = random_pools(seed)
-    unit, found = scenario.units[3], dplq.analyze(scenario).agents[3]
-    model, x = unit.model, np.zeros((unit.count, unit.model.n))
-    law, parts = SiteLaw([unit], x.ravel(), x[0], x[0]), []
-    law.aim(x.ravel())
+    cohort, found = scenario.cohorts[3], dplq.analyze(scenario).agents[3]
+    model, x = cohort.model, np.zeros((cohort.count, cohort.model.n))
+    law, parts = SiteLaw([cohort], x.ravel(), x[0], x[0]), []
+    law.set_reference(x.ravel())
     for tick in range(found.settling_ticks + 1500):
         x[2, 0] += found.hidden.push[0] * (tick == found.settling_ticks)
         parts.append(law.sense((x @ model.C.T).ravel()))
-        x = x @ model.A.T + law.act(np.zeros(model.m), np.zeros(model.n)).reshape(unit.count, -1) @ model.B.T
-    of_one_agent = unit.agent.output_noise.shape
-    assert np.linalg.norm(np.linalg.solve(of_one_agent / unit.count, np.transpose(parts))) == pytest.approx(1, rel=1e-5)
-    assert found.output_noise == pytest.approx(unit.agent.output_noise.deviations / unit.count)
+        x = x @ model.A.T + law.act(np.zeros(model.m), np.zeros(model.n)).reshape(cohort.count, -1) @ model.B.T
+    of_one_agent = cohort.agent.output_noise.shape
+    assert np.linalg.norm(np.linalg.solve(of_one_agent / cohort.count, np.transpose(parts))) == pytest.approx(
+        1, rel=1e-5
+    )
+    assert found.output_noise == pytest.approx(cohort.agent.output_noise.deviations / cohort.count)
 
 
 @pytest.mark.long

@@ -23,7 +23,7 @@ def first(tmp_path):
 def test_a_site_goes_on_from_a_version_1_bundle_and_state(first):
     bundle, seen = Bundle.open(first / "bundle", "site"), read_record(first / "records" / "cloud.csv", "left:ref")
     with StateFolder(first / "state") as store, start_site("left", bundle.scenario(), store, seed=2) as site:
-        join = site.core.join().join
+        join = site.protocol.join().join
     assert join.tick == 3
     assert np.frombuffer(join.noisy_reference).tolist() == [seen["left:ref_position"][0], seen["left:ref_speed"][0]]
     assert len(read_state(first / "state").ledger) == 2
@@ -42,13 +42,13 @@ def test_a_site_goes_on_from_a_version_2_state_and_takes_a_waiting_request(tmp_p
     second = shutil.copytree(ROOT / "tests" / "formats" / "2", tmp_path / "2")
     saved, scenario = read_state(second / "state"), dplq.load(second / "scenario.yaml")
     with StateFolder(second / "state") as store, start_site("flats", scenario, store) as site:
-        assert (site.core.tick, site.core.join().join.identity) == (5, saved.identity)
-        assert site.core.law.prior.tolist() == [
+        assert (site.protocol.tick, site.protocol.join().join.identity) == (5, saved.identity)
+        assert site.protocol.law.prior.tolist() == [
             *saved.groups["upstairs"].own_estimate,
             *saved.groups["downstairs"].own_estimate,
         ]
-        site.steering.update(5, site.core.law)
-        assert (site.steering.set_points.current[::2] + 20).tolist() == [23, 16]
+        site.set_points.update(5, site.protocol.law)
+        assert (site.set_points.current[::2] + 20).tolist() == [23, 16]
     assert read_state(second / "state").ledger == saved.ledger
 
 

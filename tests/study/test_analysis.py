@@ -4,12 +4,12 @@ import sys
 import tracemalloc
 from dataclasses import replace
 
-import control
 import numpy as np
 import pytest
 from numpy.linalg import eigvalsh, inv
 from scipy import optimize, signal, stats
 
+import control
 import dplq
 from support.dense import Dense
 from support.scenarios import (

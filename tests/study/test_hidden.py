@@ -28,18 +28,18 @@ def test_analyze_gives_the_expected_pushes(case, cli, tmp_path):
 @pytest.mark.parametrize("seed", first_quick(12, 3))
 def test_a_push_of_the_hidden_size_moves_the_values_before_noise_by_the_allowed_distance(seed):
     scenario = random_scenario(seed, mixed=True).one_by_one()
-    for unit, found in zip(scenario.units, dplq.analyze(scenario).agents, strict=True):
-        for push, size in zip(np.eye(unit.model.n), found.hidden.push, strict=True):
+    for cohort, found in zip(scenario.cohorts, dplq.analyze(scenario).agents, strict=True):
+        for push, size in zip(np.eye(cohort.model.n), found.hidden.push, strict=True):
             if size:
-                assert distance(unit, [size * push], ticks=600) == pytest.approx(1, rel=1e-5)
+                assert distance(cohort, [size * push], ticks=600) == pytest.approx(1, rel=1e-5)
             else:
-                assert distance(unit, [push], ticks=600) > 1.5 * distance(unit, [push], ticks=200)
+                assert distance(cohort, [push], ticks=600) > 1.5 * distance(cohort, [push], ticks=200)
 
 
 def test_a_pulse_is_hidden_with_local_feedback_and_a_step_is_not(cli):
     scenario = dplq.load("load-step").with_feedback("local")
-    hidden, unit = dplq.analyze(scenario).agents[0].hidden, scenario.units[0]
-    assert distance(unit, [unit.model.E @ hidden.pulse], ticks=600) == pytest.approx(1, rel=1e-5)
+    hidden, cohort = dplq.analyze(scenario).agents[0].hidden, scenario.cohorts[0]
+    assert distance(cohort, [cohort.model.E @ hidden.pulse], ticks=600) == pytest.approx(1, rel=1e-5)
     assert hidden.step == [0]
     text = " ".join(cli("analyze", "load-step").split())
     assert "a push to any state or a pulse of a disturbance, however small: that moves an integrator" in text
@@ -56,17 +56,17 @@ def test_only_the_states_that_reach_an_integrator_go_uncovered_and_one_that_neve
 def test_the_best_observer_of_a_hidden_push_does_no_better_than_analyze_says():
     """It is told the process noise, and closes the loop itself, with a law that reacts to what it sees."""
     scenario, runs = dplq.load("platoon").with_feedback("local"), 20_000
-    unit, found, rng = scenario.units[0], dplq.analyze(scenario).agents[0], np.random.default_rng(0)
-    model, push, pushed = unit.model, np.array([0, found.hidden.push[1]]), rng.random(runs) < 0.5
-    signal = np.linalg.solve(unit.noise.factor, secret_parts(unit, [push], ticks=100).T).T
-    law, x, score = SiteLaw([unit], *np.zeros((3, 2))), np.zeros((runs, 2)), np.zeros(runs)
+    cohort, found, rng = scenario.cohorts[0], dplq.analyze(scenario).agents[0], np.random.default_rng(0)
+    model, push, pushed = cohort.model, np.array([0, found.hidden.push[1]]), rng.random(runs) < 0.5
+    signal = np.linalg.solve(cohort.noise.factor, secret_parts(cohort, [push], ticks=100).T).T
+    law, x, score = SiteLaw([cohort], *np.zeros((3, 2))), np.zeros((runs, 2)), np.zeros(runs)
     law.sense(x)
     for expected in signal:
         seen = law.completed(np.zeros(2))
         x = x @ model.A.T + law.act(-seen[..., :1] - score[:, None], np.zeros(2)) @ model.B.T + pushed[:, None] * push
         push = 0 * push
-        noisy = law.completed(law.sense(x) + rng.normal(size=(runs, 2)) @ unit.noise.factor.T)
-        score += np.linalg.solve(unit.noise.factor, (noisy - law.completed(np.zeros(2))).T).T @ expected
+        noisy = law.completed(law.sense(x) + rng.normal(size=(runs, 2)) @ cohort.noise.factor.T)
+        score += np.linalg.solve(cohort.noise.factor, (noisy - law.completed(np.zeros(2))).T).T @ expected
     right = int(((score > (signal**2).sum() / 2) == pushed).sum())
     assert stats.binomtest(right, runs, found.best_accuracy).pvalue > 1e-3
 
@@ -90,8 +90,8 @@ def test_the_smoothed_error_is_what_regression_on_later_innovations_leaves(feedb
         errors.append(error)
         priors = following
     left = np.linalg.lstsq(np.transpose(innovations[41:]), errors[40].T)[1].sum() / runs
-    assert smoothed_mse(scenario.units[0]) == pytest.approx(left, rel=0.02)
-    assert left < 0.9 * scenario.units[0].mse_posterior
+    assert smoothed_mse(scenario.cohorts[0]) == pytest.approx(left, rel=0.02)
+    assert left < 0.9 * scenario.cohorts[0].mse_posterior
 
 
 def test_a_reference_that_many_agents_share_is_warned_of_wherever_it_is_loaded(cli, caplog, tmp_path):

@@ -3,10 +3,10 @@
 import json
 from dataclasses import replace
 
-import control
 import numpy as np
 import pytest
 
+import control
 import dplq
 from dplq.algebra.systems import System
 from dplq.problem.sites import sites
@@ -47,18 +47,18 @@ def test_the_bound_on_the_norm_is_just_above_python_controls(seed):
     rng = np.random.default_rng(seed)
     A, B, C = rng.normal(size=(5, 5)), rng.normal(size=(5, 1 + seed % 3)), rng.normal(size=(1 + seed % 4, 5))
     A *= (1 - 10 ** rng.uniform(-3, -0.3)) / np.abs(np.linalg.eigvals(A)).max()
-    units = 10 ** rng.uniform(-4, 4, 5)
-    bound = System(A * units[:, None] / units, C / units).peak_gain(B * units[:, None])
+    cohorts = 10 ** rng.uniform(-4, 4, 5)
+    bound = System(A * cohorts[:, None] / cohorts, C / cohorts).peak_gain(B * cohorts[:, None])
     assert 1 < bound / python_controls_norm(A, B, C) < 1 + 1e-5
     gains = C @ np.linalg.solve(np.exp(1j * np.angle(np.linalg.eigvals(A)))[:, None, None] * np.eye(5) - A, B)
     assert bound > np.linalg.norm(gains, 2, axis=(1, 2)).max()
 
 
 def test_the_noise_is_the_adjacency_times_that_norm():
-    unit = area().units[0]
-    A, C = unit.loop.response
+    cohort = area().cohorts[0]
+    A, C = cohort.loop.response
     A = A + 1e-6 * np.eye(len(A))  # python-control refuses a pole at 0
-    norm = python_controls_norm(A, np.eye(len(A), 1, -4), np.linalg.solve(unit.noise.factor, C))
+    norm = python_controls_norm(A, np.eye(len(A), 1, -4), np.linalg.solve(cohort.noise.factor, C))
     assert 0.011 * norm * dplq.noise_multiplier(0.8, 1e-4) == pytest.approx(1, abs=1e-4)
 
 
@@ -68,15 +68,15 @@ def test_the_worst_disturbance_within_the_adjacency_comes_close_to_the_allowed_d
     drawn, budget = random_model(rng, 3, 1), dplq.Budget(1, 0.001, 50)
     model = dplq.Model(drawn.A, drawn.B, C=drawn.C, W=drawn.W, measurement_noise=0.1, drift=1)
     agent = dplq.Agent("a", model, dplq.Privacy(dplq.Budget(**BUDGET), disturbance=budget), feedback="local")
-    unit, ticks = dplq.Scenario([agent], Q=1, R=1).units[0], np.arange(1200)
-    A, C = unit.loop.response
+    cohort, ticks = dplq.Scenario([agent], Q=1, R=1).cohorts[0], np.arange(1200)
+    A, C = cohort.loop.response
     angles = np.linspace(0, np.pi, 400)
     gains = C @ np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A, np.eye(len(A), 1, -3))
     changes = np.hanning(1200) * np.cos(
-        ticks * angles[np.linalg.norm(np.linalg.solve(unit.noise.factor, gains), axis=(1, 2)).argmax()]
+        ticks * angles[np.linalg.norm(np.linalg.solve(cohort.noise.factor, gains), axis=(1, 2)).argmax()]
     )
     load = np.cumsum(np.pad(50 * changes / np.linalg.norm(changes), (0, 300)))
-    assert 0.97 < distance(unit, load[:, None] * model.E.T, ticks=1500, budget=budget) <= 1
+    assert 0.97 < distance(cohort, load[:, None] * model.E.T, ticks=1500, budget=budget) <= 1
 
 
 @pytest.mark.long
@@ -84,7 +84,7 @@ def test_the_worst_disturbance_within_the_adjacency_comes_close_to_the_allowed_d
     ("limit", "inertia", "gain", "most"), [(9, 1, 1, 1), (0.05, 1, 1, 1), (9, 0.8, 0.9, 1.3), (9, 1.2, 1.1, 1.3)]
 )
 def test_a_days_measured_load_is_as_near_a_flat_one_as_the_guarantee_allows(reference_data, limit, inertia, gain, most):
-    for zone in dplq.load(reference_data / "reference" / "hidden-load.yaml").units:
+    for zone in dplq.load(reference_data / "reference" / "hidden-load.yaml").cohorts:
         plant = zone.model
         if inertia != 1:
             parameters = AREA if zone.model.name == "area1" else AREA | SECOND_AREA

@@ -3,7 +3,7 @@
 import datetime
 
 import dplq
-from dplq.files.scenario.data_files import Sources
+from dplq.files.scenario.data_files import DataFiles
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.writer import to_yaml
 from dplq.files.schema import DisturbanceSection
@@ -20,7 +20,7 @@ def saved(folder, text, name="load.csv"):
 def disturbance(path, **keys):
     """The file's series as recorded, without the cost of designing a scenario."""
     section = {"file": path.name, **({} if "time" in keys else {"sample_period": 1}), **keys}
-    return Sources(path.parent).disturbance((), validated(DisturbanceSection, section))
+    return DataFiles(path.parent).disturbance((), validated(DisturbanceSection, section))
 
 
 def scenario_with(folder, path, **keys):

@@ -56,18 +56,18 @@ class MemorySite:
         self.started = started = self._lifetime.enter_context(
             start_site(self.site.name, self.part, self.store, seed=seed, **options)
         )
-        self.core, self.plant, self.steering = started.core, started.simulation, started.steering
+        self.protocol, self.plant, self.set_points = started.protocol, started.simulation, started.set_points
 
     def stop(self):
         self._lifetime.close()
 
     def release(self):
-        if not self.core.released:
-            self.core.release(self.plant.measure())
+        if not self.protocol.released:
+            self.protocol.release(self.plant.measure())
 
     def finish(self):
-        self.steering.update(self.core.tick, self.core.law)
-        step = self.core.finish()
+        self.set_points.update(self.protocol.tick, self.protocol.law)
+        step = self.protocol.finish()
         self.plant.apply(step.u)
         return step
 
@@ -78,13 +78,13 @@ def lockstep(scenario, ticks, seed=0):
     run, first = SimpleNamespace(sites=made, reports=[], steps=[], estimates=[]), next(iter(made))
     cloud = Coordinator(scenario, realtime=False, patience=1, observe=lambda r: run.estimates.append(r.estimate.copy()))
     for site in made.values():
-        cloud.join(admit(site.core.join().join, site.site, scenario.period, realtime=False), 0)
+        cloud.join(admit(site.protocol.join().join, site.site, scenario.period, realtime=False), 0)
     for _ in range(ticks):
         for name, site in made.items():
             site.release()
-            cloud.report(name, site.core.report().report, 0)
-        run.reports.append(made[first].core.report().report)
+            cloud.report(name, site.protocol.report().report, 0)
+        run.reports.append(made[first].protocol.report().report)
         for name, message in cloud.advance(0):
-            made[name].core.accept(message.inputs)
+            made[name].protocol.accept(message.inputs)
         run.steps.append({name: site.finish() for name, site in made.items()}[first])
     return run

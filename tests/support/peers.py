@@ -27,7 +27,7 @@ def honest_site(scenario, name):
     site = next(site for site in sites(scenario) if site.name == name)
     made = MemorySite(site, site.part_of(scenario))
     made.release()
-    return made.core
+    return made.protocol
 
 
 def serialised(message):

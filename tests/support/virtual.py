@@ -170,7 +170,7 @@ class World:
 
     def _start(self, name):
         started = self.sites[name].started
-        started.core.realtime = started.core.realtime_only = True
+        started.protocol.realtime = started.protocol.realtime_only = True
         loop = SiteLoop(started, self.plants[name], [lambda step, _: self.steps[name].append(step)])
         self._tasks[name] = [asyncio.create_task(job) for job in (loop.keep_time(), self._dial(name, loop))]
 
@@ -179,7 +179,8 @@ class World:
             if self.cloud and name not in self.blocked:
                 link = self.links[name] = Link(self, name)
                 self.cloud.join(
-                    admit(loop.core.join().join, self.sites[name].site, self.scenario.period, realtime=True), self.now
+                    admit(loop.protocol.join().join, self.sites[name].site, self.scenario.period, realtime=True),
+                    self.now,
                 )
                 self._advance()
                 with contextlib.suppress(ConnectionError):
@@ -191,8 +192,8 @@ class World:
             self._timer.cancel()
         if self.cloud:
             self._send(self.cloud.advance(self.now))
-            for name, member in self.cloud.members.items():
-                self.left_out[name] |= {member.watch.cause} - {None}
+            for name, member in self.cloud.remotes.items():
+                self.left_out[name] |= {member.detector.cause} - {None}
             if self.cloud.deadline < np.inf:
                 self._timer = asyncio.get_running_loop().call_at(self.cloud.deadline + 1e-6, self._advance)
 

@@ -6,12 +6,12 @@ from dplq import noise_multiplier
 from dplq.control.local_feedback.law import SiteLaw
 
 
-def secret_parts(unit, kicks, ticks, plant=None, missed=None):
+def secret_parts(cohort, kicks, ticks, plant=None, missed=None):
     """What one agent's law gives up to be noised, when `kicks` are added to the state of its settled plant in turn."""
-    unit = unit.with_agent(unit.agent.single(0))
-    plant, n, m = plant or unit.model, unit.model.n, unit.model.m
-    law = SiteLaw([unit], np.zeros(unit.loop.sensed.n), np.zeros(n), unit.agent.reference)
-    x, parts, start = np.zeros(n), [], unit.loop.settling_ticks
+    cohort = cohort.with_agent(cohort.agent.single(0))
+    plant, n, m = plant or cohort.model, cohort.model.n, cohort.model.m
+    law = SiteLaw([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(n), cohort.agent.reference)
+    x, parts, start = np.zeros(n), [], cohort.loop.settling_ticks
     for tick in range(-start - 1, ticks):
         parts.append(np.zeros(plant.q) if tick == missed else law.sense(plant.C @ x))
         x = plant.A @ x + plant.B @ law.act(np.zeros(m), np.zeros(n))
@@ -20,9 +20,9 @@ def secret_parts(unit, kicks, ticks, plant=None, missed=None):
     return np.array(parts[start + 1 :])
 
 
-def distance(unit, kicks, ticks, plant=None, budget=None):
+def distance(cohort, kicks, ticks, plant=None, budget=None):
     """Between the world with the kicks and that without, where the guarantee allows 1."""
-    budget = budget or unit.agent.privacy.trajectory
-    allowed = 1 / noise_multiplier(budget.epsilon, budget.delta, unit.agent.privacy.calibration)
-    difference = secret_parts(unit, kicks, ticks, plant) - secret_parts(unit, [], ticks, plant)
-    return np.linalg.norm(np.linalg.solve(unit.noise.factor, difference.T)) / allowed
+    budget = budget or cohort.agent.privacy.trajectory
+    allowed = 1 / noise_multiplier(budget.epsilon, budget.delta, cohort.agent.privacy.calibration)
+    difference = secret_parts(cohort, kicks, ticks, plant) - secret_parts(cohort, [], ticks, plant)
+    return np.linalg.norm(np.linalg.solve(cohort.noise.factor, difference.T)) / allowed

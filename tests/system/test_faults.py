@@ -28,7 +28,7 @@ def crashing(self, outgoing):
         return send(self, outgoing)
     send(self, outgoing[:sent])
     async def die():
-        while sent and not self._core.members[outgoing[0][0]].unanswered:
+        while sent and not self._core.remotes[outgoing[0][0]].unanswered:
             await asyncio.sleep(0.001)
         os.kill(os.getpid(), 9)
     self.dying = asyncio.ensure_future(die())

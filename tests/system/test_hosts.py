@@ -43,7 +43,7 @@ def test_state_reaches_the_disk_before_it_replaces_the_old_and_so_does_its_name(
     scenario = dplq.load(written(tmp_path, tanks("a")))
     with StateFolder(tmp_path) as store, start_site("a", scenario, store, seed=0) as site:
         assert synced == [(False, False), (True, True)]
-        site.core.release(site.simulation.measure())
+        site.protocol.release(site.simulation.measure())
         assert len(synced) == 4  # the reservation, too
 
 
@@ -130,7 +130,7 @@ def test_the_tick_goes_on_when_the_cloud_restarts_with_a_new_site(tmp_path, real
     scenario = dplq.load(written(tmp_path, tanks("old", "new")))
     cloud = Coordinator(scenario, realtime=realtime, patience=1)
     for site in sites(scenario):
-        join = MemorySite(site, site.part_of(scenario)).core.join().join
+        join = MemorySite(site, site.part_of(scenario)).protocol.join().join
         if site.name == "old":
             join.position.CopyFrom(wire.Position(round=499))
         cloud.join(admit(join, site, scenario.period, realtime=realtime), 0)

@@ -1,4 +1,4 @@
-"""Keeps a site connected: joins the cloud, and joins again whenever the stream is lost."""
+"""The connection to the cloud: joins it, and joins again whenever the stream is lost."""
 
 import asyncio
 import contextlib
@@ -39,13 +39,13 @@ _REFUSALS = (
 )
 
 
-class Client:
+class Connection:
     def __init__(self, loop: SiteLoop, address: Address, credentials: Credentials | None) -> None:
         self._loop, self._address, self._credentials = loop, address, credentials
         self.connected = self._welcomed = False
         self._complaint, self._process = "", secrets.randbits(63)
         self._connect_seconds, self._shut_out_since = _FIRST_CONNECT_SECONDS, math.inf
-        scenario = loop.core.scenario
+        scenario = loop.protocol.scenario
         self._silence = silence_seconds(scenario.agents, scenario.period)
         self._transfer, self._largest = transfer_seconds(scenario.agents), message_bytes(scenario.agents)
 
@@ -87,13 +87,13 @@ class Client:
             try:
                 async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer):
                     await self._connect(stream)
-                    join = self._loop.core.join()
+                    join = self._loop.protocol.join()
                     join.join.process = self._process
                     await stream.write(join)
                     welcome = self._welcome(await stream.read())
                 self.connected = self._welcomed = True
                 self._shut_out_since = math.inf
-                log.info("Joined the cloud at %s, at tick %d.", self._address, self._loop.core.tick)
+                log.info("Joined the cloud at %s, at tick %d.", self._address, self._loop.protocol.tick)
                 await self._follow(stream, welcome)
             except asyncio.InvalidStateError:  # the stream had ended before a write; reading tells how
                 while received(await stream.read()):
@@ -131,10 +131,10 @@ class Client:
         clock = message.welcome.clock if isinstance(message, wire.CloudMessage) else wire.CLOCK_UNSPECIFIED
         if clock not in (wire.CLOCK_LOCKSTEP, wire.CLOCK_REALTIME):
             raise PeerError("its first message was not a welcome")
-        if clock == wire.CLOCK_LOCKSTEP and self._loop.core.realtime_only:
+        if clock == wire.CLOCK_LOCKSTEP and self._loop.protocol.realtime_only:
             raise InputError("it runs in lockstep, which a real plant refuses. Start it with --clock realtime")
         assert isinstance(message, wire.CloudMessage)
-        agents = self._loop.core.scenario.agents
+        agents = self._loop.protocol.scenario.agents
         if other := [agent.name for number, agent in enumerate(agents) if number in message.welcome.other_limits]:
             log.warning("The cloud's scenario has other input_limits for %s. This site's own hold.", ", ".join(other))
         return message.welcome
@@ -143,12 +143,12 @@ class Client:
         """What went wrong, and whether it will go on being wrong."""
         details = printable(error.details())
         if error.code() == Code.ABORTED and self.connected:
-            raise RunError(f"Another process has taken over as site {self._loop.core.name}.")
+            raise RunError(f"Another process has taken over as site {self._loop.protocol.name}.")
         if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
             self._shut_out_since = min(self._shut_out_since, time.monotonic())
             return details, time.monotonic() - self._shut_out_since > self._silence + _SECONDS_PAST_SILENCE
         if error.code() in _REFUSALS and not self.connected:
-            if "model" in details and any(agent.local for agent in self._loop.core.scenario.agents):
+            if "model" in details and any(agent.local for agent in self._loop.protocol.scenario.agents):
                 details += ". A cloud that is too old for local feedback or pooling says the same: upgrade it"
             return f"{details} ({error.code().name})", True
         if error.code() in (Code.UNAVAILABLE, Code.INTERNAL) and not self.connected:

@@ -8,7 +8,7 @@ _MISSES = _RETURNS = 3
 _MOST_REMEMBERED = 16
 
 
-class Patience:
+class InputTimeout:
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
         self._deadlines: dict[int, float] = {}

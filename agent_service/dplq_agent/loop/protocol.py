@@ -16,7 +16,7 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret
-from dplq.control.cohorts import Unit, least_noise
+from dplq.control.cohorts import Cohort, least_noise
 from dplq.control.design import Scenario
 from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import PeerError, RunError
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     fallback: bool
 
 
-class SiteCore:
+class SiteProtocol:
     """`scenario` is the site's own part, with its fallback law."""
 
     def __init__(
@@ -70,7 +70,7 @@ class SiteCore:
         self._inputs = total(released(scenario.agents), "m")
         # This tick
         self._noisy_output: Released | None = None
-        self._offer: tuple[Released, wire.Position] | None = None
+        self._cloud_inputs: tuple[Released, wire.Position] | None = None
         # The tick before: its estimate if the cloud's inputs were applied, and those if they were clipped.
         self._answered: Released | None = None
         self._clipped: Released | None = None
@@ -81,7 +81,7 @@ class SiteCore:
         return self._noisy_output is not None
 
     def join(self) -> wire.SiteMessage:
-        self._offer = None  # the cloud that made it may be gone, and its successor must not be surprised
+        self._cloud_inputs = None  # the cloud that made it may be gone, and its successor must not be surprised
         join = wire.Join(
             site=self.name,
             groups=[_group(*entry) for entry in self.scenario.entries()],
@@ -142,24 +142,24 @@ class SiteCore:
             return False
         if inputs.tick > self.tick or self._noisy_output is None:
             raise PeerError(f"inputs came for tick {inputs.tick}, which has not been reported")
-        self._offer = unpack(inputs.inputs, self._inputs, "the input"), inputs.position
+        self._cloud_inputs = unpack(inputs.inputs, self._inputs, "the input"), inputs.position
         return True
 
     def finish(self) -> Step:
         """End the tick with the cloud's inputs if they came, and with the fallback law if not."""
         y = self._noisy_output
         estimate = self.prior if y is None else self._filter.correct(self.prior, y)
-        if self._offer is None:
+        if self._cloud_inputs is None:
             c = self._clip(saturated(self.scenario.fallback.inputs(estimate, self._feedforward)))
             self._answered = None
         else:
-            sent, self._position = self._offer
+            sent, self._position = self._cloud_inputs
             c = self._clip(sent)
             self._answered, self._clipped = estimate, None if c is sent or (c == sent).all() else c
         self.prior = saturated(self._filter.predict(estimate, c))
         u = self.law.act(c, estimate)
-        step = Step(self.tick, y, estimate, u, self._offer is None)
-        self.tick, self._noisy_output, self._offer = self.tick + 1, None, None
+        step = Step(self.tick, y, estimate, u, self._cloud_inputs is None)
+        self.tick, self._noisy_output, self._cloud_inputs = self.tick + 1, None, None
         return step
 
     def close(self) -> None:
@@ -167,15 +167,15 @@ class SiteCore:
         self._checkpoint(self.tick, self.tick + self.released, self.prior).result()
 
 
-def _group(agent: Agent, units: list[Unit]) -> wire.Group:
+def _group(agent: Agent, cohorts: list[Cohort]) -> wire.Group:
     return wire.Group(
         name=agent.name,
         count=agent.count,
         pooled=agent.pooled,
         model_digest=agent.digest(),
-        noise_covariance=pack(Released(least_noise(units).covariance)),
+        noise_covariance=pack(Released(least_noise(cohorts).covariance)),
         epsilon=agent.privacy.trajectory.epsilon,
         delta=agent.privacy.trajectory.delta,
         input_limits=pack(Released(agent.model.departure_limits)),
-        filter_gain=pack(Released(np.array([unit.steady.F for unit in units]))) if agent.local else None,
+        filter_gain=pack(Released(np.array([cohort.steady.F for cohort in cohorts]))) if agent.local else None,
     )

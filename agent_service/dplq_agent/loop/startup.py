@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, spans
-from dplq.control.cohorts import Unit, own_starts
+from dplq.control.cohorts import Cohort, own_starts
 from dplq.control.design import Scenario
 from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import InputError
@@ -18,10 +18,10 @@ from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
 from dplq.simulated.plant import SimulatedPlant
 from dplq.wire.values import saturated
-from dplq_agent.loop.protocol import SiteCore
+from dplq_agent.loop.protocol import SiteProtocol
 from dplq_agent.privacy.ledger import GroupState, SiteState, enter_releases
 from dplq_agent.privacy.release import Mechanism, require_releasable
-from dplq_agent.state.set_points import Steering
+from dplq_agent.state.set_points import SetPointKeeper
 from dplq_agent.state.store import Store
 
 
@@ -29,10 +29,10 @@ from dplq_agent.state.store import Store
 class Started:
     """`simulation` is None where the user gave plants. `resumed` says that an earlier process ran with this state."""
 
-    core: SiteCore
+    protocol: SiteProtocol
     mechanism: Mechanism
     simulation: SimulatedPlant | None
-    steering: Steering
+    set_points: SetPointKeeper
     resumed: bool
     ledger: list[dict[str, Any]]
 
@@ -55,17 +55,17 @@ def start_site(
     places, public_places = spans([len(g.plant) for g in groups]), spans([len(g.estimate) for g in groups])
     reference = Released(np.concatenate([_told(*pair) for pair in zip(agents, groups, strict=True)]))
     prior = Released(np.concatenate([group.estimate for group in groups]))
-    own_priors = [_own_prior(group, units) for group, (_, units) in zip(groups, scenario.entries(), strict=True)]
+    own_priors = [_own_prior(group, cohorts) for group, (_, cohorts) in zip(groups, scenario.entries(), strict=True)]
     own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
-    simulation, steering = None, Steering(scenario, state, store)
+    simulation, set_points = None, SetPointKeeper(scenario, state, store)
     if not any(agent.device for agent in agents):
         plant_seed = secrets.randbits(128) if seed is None else seed
         simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))
         if skipped := range(state.tick, state.reserved):
-            own_prior, prior = _live_through(skipped, scenario, simulation, steering, own_prior, prior, reference)
-    law = SiteLaw(scenario.units, own_prior, prior, reference)
-    law.aim(steering.set_points.current)
+            own_prior, prior = _live_through(skipped, scenario, simulation, set_points, own_prior, prior, reference)
+    law = SiteLaw(scenario.cohorts, own_prior, prior, reference)
+    law.set_reference(set_points.current)
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> Future[None]:
         state.tick, state.reserved = tick, reserved
@@ -77,9 +77,11 @@ def start_site(
         return store.save(state)
 
     with Mechanism.for_outputs(scenario, seed, start=state.reserved) as mechanism:
-        core = SiteCore(name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity)
-        yield Started(core, mechanism, simulation, steering, resumed=state.reserved > 0, ledger=state.ledger)
-        core.close()  # after an error the reservation stands, as it does after a crash
+        protocol = SiteProtocol(
+            name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity
+        )
+        yield Started(protocol, mechanism, simulation, set_points, resumed=state.reserved > 0, ledger=state.ledger)
+        protocol.close()  # after an error the reservation stands, as it does after a crash
 
 
 def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
@@ -97,19 +99,19 @@ def _told(agent: Agent, group: GroupState) -> Array:
     return np.zeros(len(group.estimate)) if agent.drifts else group.noisy_reference
 
 
-def _own_prior(group: GroupState, units: list[Unit]) -> Array:
+def _own_prior(group: GroupState, cohorts: list[Cohort]) -> Array:
     """Where the site's own filter starts: at its checkpoint, or for want of one at the best public guess."""
-    start = own_starts(units)
+    start = own_starts(cohorts)
     if len(group.own_estimate) == len(start):
         return group.own_estimate
-    return start if units[0].agent.drifts or units[0].agent.pooled else group.estimate
+    return start if cohorts[0].agent.drifts or cohorts[0].agent.pooled else group.estimate
 
 
 def _live_through(
     ticks: range,
     scenario: Scenario,
     plant: SimulatedPlant,
-    steering: Steering,
+    set_points: SetPointKeeper,
     own_prior: Secret,
     prior: Released,
     noisy_reference: Released,
@@ -122,9 +124,9 @@ def _live_through(
     """
     fallback, clip, kalman = scenario.fallback, InputLimits.of(scenario.agents, public=True), scenario.filter()
     feedforward = fallback.feedforward(noisy_reference)
-    law = SiteLaw([unit.self_steering() for unit in scenario.units], own_prior, prior, noisy_reference)
+    law = SiteLaw([cohort.with_own_loop() for cohort in scenario.cohorts], own_prior, prior, noisy_reference)
     for tick in ticks:
-        steering.update(tick, law)
+        set_points.update(tick, law)
         law.sense(plant.measure())
         c = clip(saturated(fallback.inputs(prior, feedforward)))
         plant.apply(law.act(c, prior))

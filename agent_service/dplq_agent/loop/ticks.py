@@ -1,4 +1,4 @@
-"""Drives a site's core over one stream after another, in lockstep or in real time."""
+"""Runs a site's ticks, in lockstep or in real time: measure, release, report, wait for the inputs, and apply."""
 
 import asyncio
 import contextlib
@@ -13,16 +13,16 @@ import grpc
 import numpy as np
 
 from dplq.algebra.arrays import Mask, Released, Secret
-from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_patience
+from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_timeout
 from dplq.control.local_feedback.law import SiteLaw
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
-from dplq_agent.loop.input_timeout import Patience
+from dplq_agent.loop.input_timeout import InputTimeout
 from dplq_agent.loop.pacer import Pacer
 from dplq_agent.loop.protocol import Step
 from dplq_agent.loop.startup import Started
-from dplq_agent.plants.real import Devices
+from dplq_agent.plants.real import RealPlants
 from dplq_agent.plants.simulators import Simulators
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ _STARVED_TICKS = 20  # more than a busy host needs for the first draw
 Stream: TypeAlias = "grpc.aio.StreamStreamCall[wire.SiteMessage, wire.CloudMessage]"
 
 
-class Truth(NamedTuple):
+class TrueTick(NamedTuple):
     """What only the owner may know of a tick. `state` is that of a simulated model, at the tick's start."""
 
     reference: Secret
@@ -41,20 +41,20 @@ class Truth(NamedTuple):
     law: SiteLaw
 
 
-Observer = Callable[[Step, Truth], None]
+Observer = Callable[[Step, TrueTick], None]
 
 
 class SiteLoop:
     """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream."""
 
-    def __init__(self, site: Started, devices: Devices | Simulators | None, observers: list[Observer]) -> None:
-        self.core, self._sampler, self._simulation = site.core, site.mechanism.sampler, site.simulation
-        self._devices, self._observers, self._steering = devices, observers, site.steering
+    def __init__(self, site: Started, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
+        self.protocol, self._sampler, self._simulation = site.protocol, site.mechanism.sampler, site.simulation
+        self._plants, self._observers, self._set_points = plants, observers, site.set_points
         self.ticks = self.fallback_ticks = 0
-        self._period = site.core.scenario.period
+        self._period = site.protocol.scenario.period
         # The process before this one may have released a moment ago.
         self._pacer = (
-            Pacer(self._period, time.monotonic() + self._period * site.resumed) if self.core.realtime_only else None
+            Pacer(self._period, time.monotonic() + self._period * site.resumed) if self.protocol.realtime_only else None
         )
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
@@ -64,25 +64,25 @@ class SiteLoop:
         self._unread: Mask | None = None
         self._starved_ticks = 0
         if self._pacer:
-            _ = self._patience  # its warning belongs at the start
+            _ = self._timeout  # its warning belongs at the start
 
     @property
     def self_paced(self) -> bool:
         return self._pacer is not None and self._pacer.due < math.inf
 
     @cached_property
-    def _patience(self) -> Patience:
+    def _timeout(self) -> InputTimeout:
         """Only real time needs it."""
-        scenario = self.core.scenario
+        scenario = self.protocol.scenario
         margins = delay_margins(scenario)
-        if stiff := [unit.agent.name for unit in scenario.units if margins[unit.number] < LATEST_INPUT]:
+        if stiff := [cohort.agent.name for cohort in scenario.cohorts if margins[cohort.number] < LATEST_INPUT]:
             log.warning("%s", delay_note(stiff, min(margins), self._period))
-        return Patience(input_patience(min(margins)) * self._period)
+        return InputTimeout(input_timeout(min(margins)) * self._period)
 
     async def follow(self, stream: Stream, clock: int) -> None:
         """Returns when the run is over, and raises when the stream fails."""
-        self.core.realtime = clock == wire.CLOCK_REALTIME
-        if self.core.realtime:
+        self.protocol.realtime = clock == wire.CLOCK_REALTIME
+        if self.protocol.realtime:
             await self._realtime(stream)
         else:
             self._pacer = None
@@ -108,24 +108,24 @@ class SiteLoop:
         self._ended.set()
 
     async def _lockstep(self, stream: Stream) -> None:
-        core = self.core
+        protocol = self.protocol
         while True:
-            if not core.released:
+            if not protocol.released:
                 if batch := self._sampler.pending():
                     await asyncio.wrap_future(batch)
-                core.release(await self._measure())
-            await self._write(stream, core.report())
+                protocol.release(await self._measure())
+            await self._write(stream, protocol.report())
             while True:
                 if (message := received(await stream.read())) is None:
                     return
-                if core.accept(_inputs(message)):
+                if protocol.accept(_inputs(message)):
                     break
             await self._finish()
             if message.inputs.last:
                 return
 
     async def _realtime(self, stream: Stream) -> None:
-        patience = self._patience
+        timeout = self._timeout
         pacer = self._pacer = self._pacer or Pacer(self._period, time.monotonic(), wait_for_poll=True)
         outbox = self._outbox = asyncio.Queue(1)
 
@@ -141,8 +141,8 @@ class SiteLoop:
                 if message.HasField("poll"):
                     pacer.polled(message.poll.round, time.monotonic())
                     continue
-                patience.answered(_inputs(message).tick, time.monotonic())
-                if self.core.accept(message.inputs):
+                timeout.answered(_inputs(message).tick, time.monotonic())
+                if self.protocol.accept(message.inputs):
                     self._answered = True
                 if message.inputs.last:
                     self._ending = True
@@ -158,19 +158,19 @@ class SiteLoop:
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
         self._unread = None
-        if not self.core.released:
+        if not self.protocol.released:
             self._take(await self._measure())
-        if self.core.released and poll is not None and outbox and not outbox.full():
-            outbox.put_nowait(self.core.report(poll))
-            deadline = self._patience.reported(self.core.tick, start)
+        if self.protocol.released and poll is not None and outbox and not outbox.full():
+            outbox.put_nowait(self.protocol.report(poll))
+            deadline = self._timeout.reported(self.protocol.tick, start)
             if time.monotonic() >= deadline:
                 await asyncio.sleep(0)  # the report leaves first, or a large site's work would keep it late for ever
             while not self._answered and outbox is self._outbox and time.monotonic() < deadline:
                 await self._news_or(deadline)
             if not self._answered:
-                self._patience.missed()
+                self._timeout.missed()
         await self._finish()
-        self.core.reserve()  # now, while there is time to spare
+        self.protocol.reserve()  # now, while there is time to spare
 
     def _take(self, y: Secret) -> None:
         """Release what there is of a reading. The site's own loop gets it even if the noise is not ready."""
@@ -179,9 +179,9 @@ class SiteLoop:
             return
         self._unread = unread if unread.any() else None
         if self._has_noise():
-            self.core.release(y, self._unread)
+            self.protocol.release(y, self._unread)
         else:
-            self.core.law.sense(y, self._unread)
+            self.protocol.law.sense(y, self._unread)
 
     def _has_noise(self) -> bool:
         """A plant does not wait for its noise either."""
@@ -193,21 +193,21 @@ class SiteLoop:
         return False
 
     async def _measure(self) -> Secret:
-        if self._devices:
-            self._measured = await self._devices.measure()
+        if self._plants:
+            self._measured = await self._plants.measure()
         else:
             assert self._simulation is not None
             self._measured = self._simulation.measure()
         return self._measured
 
     async def _finish(self) -> None:
-        self._steering.update(self.core.tick, self.core.law)
-        step, state = self.core.finish(), None
-        if self._devices:
-            step = step._replace(u=await self._devices.apply(step.u))
-            self.core.law.landed(step.u)
+        self._set_points.update(self.protocol.tick, self.protocol.law)
+        step, state = self.protocol.finish(), None
+        if self._plants:
+            step = step._replace(u=await self._plants.apply(step.u))
+            self.protocol.law.correct_input(step.u)
             if self._unread is not None and step.noisy_output is not None:
-                unread = self.core.law.in_release(self._unread)
+                unread = self.protocol.law.in_release(self._unread)
                 step = step._replace(noisy_output=Released(np.where(unread, np.nan, step.noisy_output)))
         elif self._simulation:
             state = self._simulation.state
@@ -215,7 +215,7 @@ class SiteLoop:
         self.ticks += 1
         self.fallback_ticks += step.fallback
         for observe in self._observers:
-            observe(step, Truth(self._steering.set_points.current, state, self._measured, self.core.law))
+            observe(step, TrueTick(self._set_points.current, state, self._measured, self.protocol.law))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

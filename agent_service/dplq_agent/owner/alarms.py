@@ -7,7 +7,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
-from dplq.control.cohorts import Unit, over_units
+from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.design import Scenario
 from dplq.control.innovation_tests import (
     BLOCK,
@@ -15,14 +15,14 @@ from dplq.control.innovation_tests import (
     Expected,
     Saturation,
     Streak,
+    TestedRows,
     Unchanged,
-    Watched,
     first_named,
 )
 from dplq.problem.vectors import InputLimits
 from dplq.wire.alarm_log import AlarmLog
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import Truth
+from dplq_agent.loop.ticks import TrueTick
 
 log = logging.getLogger(__name__)
 
@@ -37,25 +37,27 @@ class Alarms:
     """`raised` has the cause of each kind that is. `faults` gives those of real plants that fail."""
 
     def __init__(self, scenario: Scenario, faults: Callable[[], Sequence[str]]) -> None:
-        units, self._faults, self._log = scenario.units, faults, AlarmLog(log)
-        self._agents, self._counts = [unit.agent for unit in units], [unit.count for unit in units]
+        cohorts, self._faults, self._log = scenario.cohorts, faults, AlarmLog(log)
+        self._agents, self._counts = [cohort.agent for cohort in cohorts], [cohort.count for cohort in cohorts]
         self._limits = limits = InputLimits.of(scenario.agents)
         self._saturation, self._frozen, self._astray = Saturation(limits.min, limits.max), Unchanged(8), Streak(5)
-        self._watched = Watched([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in units])
-        self._dead = DeadInputs(self._watched)
-        weights = (scenario.fallback_Q or scenario.Q).diagonal([(unit.model.n, unit.count) for unit in units])
-        self._weights = weights * np.repeat([unit.agent.local for unit in units], [u.model.n * u.count for u in units])
-        self._by_agent: BlockDiagonal = over_units(units, lambda unit: np.ones((1, unit.model.n)))
-        self._usual = np.repeat([_usual_error(unit) for unit in units], self._counts)
+        self._tested = TestedRows([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in cohorts])
+        self._dead = DeadInputs(self._tested)
+        weights = (scenario.fallback_Q or scenario.Q).diagonal([(cohort.model.n, cohort.count) for cohort in cohorts])
+        self._weights = weights * np.repeat(
+            [cohort.agent.local for cohort in cohorts], [u.model.n * u.count for u in cohorts]
+        )
+        self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda cohort: np.ones((1, cohort.model.n)))
+        self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
         self._error = self._allowed = np.array(np.inf)
         self._reference: Secret | None = None
         self.raised: dict[str, str] = {}
 
-    def observe(self, step: Step, truth: Truth) -> None:
+    def observe(self, step: Step, truth: TrueTick) -> None:
         if truth.law.innovation is not None and step.noisy_output is not None:
-            self._pairs.append((self._watched.outputs(truth.law.innovation), self._watched.inputs(self._u)))
+            self._pairs.append((self._tested.outputs(truth.law.innovation), self._tested.inputs(self._u)))
         self._saturation.see(step.u)
         if truth.measured is not None:
             self._frozen.see(truth.measured)
@@ -65,7 +67,7 @@ class Alarms:
             self.raised = {kind: cause for kind, cause in zip(KINDS, self._causes(), strict=True) if cause}
             self._log.note(self.raised)
 
-    def _look(self, truth: Truth) -> None:
+    def _look(self, truth: TrueTick) -> None:
         if self._limits.any:
             self._saturation.look()
         self._frozen.look()
@@ -74,7 +76,7 @@ class Alarms:
             self._pairs.clear()
             self._look_at_tracking(truth)
 
-    def _look_at_tracking(self, truth: Truth) -> None:
+    def _look_at_tracking(self, truth: TrueTick) -> None:
         if truth.reference is not self._reference:
             self._reference = truth.reference
             self._allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._weighed(truth.reference.copy())
@@ -94,7 +96,7 @@ class Alarms:
             first_named(self._agents, self._counts, test.raised, size)
             for test, size in ((self._frozen, "q"), (self._saturation, "m"), (self._astray, None))
         )
-        dead = self._watched.first(self._dead.raised, None)
+        dead = self._tested.first(self._dead.raised, None)
         return [
             " ".join(self._faults()[:3]),
             frozen and f"{frozen} has long read exactly the same: a stuck sensor?",
@@ -104,13 +106,13 @@ class Alarms:
         ]
 
 
-def _expected(unit: Unit) -> Array:
-    return unit.loop.filter.innovation_covariance
+def _expected(cohort: Cohort) -> Array:
+    return cohort.loop.filter.innovation_covariance
 
 
-def _usual_error(unit: Unit) -> float:
+def _usual_error(cohort: Cohort) -> float:
     """At least the mean of e'Qe under its own law."""
-    if not unit.agent.local:
+    if not cohort.agent.local:
         return 0.0
-    F = unit.loop.filter.F[: unit.model.n]
-    return max(float(np.vdot(each.own_law.K, F @ _expected(unit) @ F.T)) for each in (unit, unit.apart))
+    F = cohort.loop.filter.F[: cohort.model.n]
+    return max(float(np.vdot(each.own_law.K, F @ _expected(cohort) @ F.T)) for each in (cohort, cohort.departures))

@@ -11,10 +11,10 @@ from dplq.problem.vectors import places, row_places
 from dplq.wire.history import History, Row, choices, panels
 from dplq.wire.metrics import Reading, Samples
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import Truth
+from dplq_agent.loop.ticks import TrueTick
 from dplq_agent.owner.alarms import KINDS, Alarms
 
-Tick = tuple[Step, Truth]
+Tick = tuple[Step, TrueTick]
 
 
 class OwnerView:
@@ -29,7 +29,7 @@ class OwnerView:
     def keep_history(self) -> None:
         self._history.start([name for name, choice in self._choices.items() if not choice.row])
 
-    def observe(self, step: Step, truth: Truth) -> None:
+    def observe(self, step: Step, truth: TrueTick) -> None:
         self._latest = step, truth
         self._history.observe(self._latest)
 

@@ -1,4 +1,4 @@
-"""What a real plant must offer, and how the one that a scenario names is found."""
+"""The interface of a plant driver, and the choice of the driver that a scenario names. Add a new driver here."""
 
 import importlib
 import inspect

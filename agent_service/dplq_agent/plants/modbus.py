@@ -1,4 +1,4 @@
-"""A plant behind Modbus TCP."""
+"""The driver for a plant behind Modbus TCP."""
 
 import math
 import struct

@@ -1,4 +1,4 @@
-"""Keeps real plants at arm's length: one that fails or hangs costs a tick, and is then reconnected."""
+"""Supervises real plants: one that fails or hangs costs a tick, and is then reconnected."""
 
 import asyncio
 import logging
@@ -14,7 +14,7 @@ from dplq.files.schema import PlantSection
 from dplq.problem.agent import Agent, Device
 from dplq.problem.vectors import Origin, places
 from dplq_agent.plants.interface import Plant, plant_factory, read
-from dplq_agent.plants.thread import Worker
+from dplq_agent.plants.thread import PlantThread
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +24,17 @@ _SECONDS_BETWEEN_LOGS = 10
 _MOST_HUNG = 32
 
 
-class Devices:
+class RealPlants:
     """All the real plants of a site, worked side by side."""
 
     def __init__(self, agents: Sequence[Agent], period: float) -> None:
-        self._each = [_Guard(agent, agent.device, period) for agent in agents if agent.device]
+        self._each = [_Supervisor(agent, agent.device, period) for agent in agents if agent.device]
         self._inputs, self._origin = places(agents, "m"), Origin(agents)
 
     @property
     def faults(self) -> list[str]:
         """Of the plants that have not worked at all, or not for their `blind_ticks`."""
-        return [fault for guard in self._each if (fault := guard.fault)]
+        return [fault for supervisor in self._each if (fault := supervisor.fault)]
 
     async def measure(self) -> Secret:
         """NaN for a plant that gives no reading, or that did not take its last input."""
@@ -47,16 +47,16 @@ class Devices:
         return Secret(np.concatenate(taken) - self._origin.input)
 
     async def close(self) -> None:
-        await asyncio.gather(*(guard.close() for guard in self._each))
+        await asyncio.gather(*(supervisor.close() for supervisor in self._each))
 
 
-class _Guard:
+class _Supervisor:
     def __init__(self, agent: Agent, device: Device, period: float) -> None:
         self._name, self._size = agent.name, agent.count * agent.model.q
         self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
         self._factory = plant_factory(device.settings, self._allowed)
-        self._worker = Worker(self._factory)
-        self._hung: list[Worker] = []
+        self._thread = PlantThread(self._factory)
+        self._hung: list[PlantThread] = []
         self._failing: set[str] = set()
         self._logged: dict[str, tuple[str, float]] = {}
         self._most_blind = PlantSection.model_validate(device.settings).blind_ticks
@@ -100,22 +100,22 @@ class _Guard:
             plant.apply(self._safe_input)
             plant.close()
 
-        if self._worker.busy:  # the call that the signal interrupted must not land after the safe input
-            await asyncio.wait([asyncio.wrap_future(self._worker.job)], timeout=min(self._allowed, _SECONDS_TO_CLOSE))
-        if self._worker.busy:
-            self._worker = Worker(self._factory, self._worker)
+        if self._thread.busy:  # the call that the signal interrupted must not land after the safe input
+            await asyncio.wait([asyncio.wrap_future(self._thread.job)], timeout=min(self._allowed, _SECONDS_TO_CLOSE))
+        if self._thread.busy:
+            self._thread = PlantThread(self._factory, self._thread)
         await self._call("take its safe input", leave, min(max(1, self._allowed), _SECONDS_TO_CLOSE))
 
     async def _call(self, what: str, action: Callable[[Plant], Any], seconds: float) -> Any:
-        if self._worker.busy:
-            self._hung = [worker for worker in self._hung if worker.busy]
-            if self._worker.connecting or self._worker.waited < len(self._hung) / 2:  # ever more patiently
+        if self._thread.busy:
+            self._hung = [thread for thread in self._hung if thread.busy]
+            if self._thread.connecting or self._thread.waited < len(self._hung) / 2:  # ever more patiently
                 return None
             if len(self._hung) >= _MOST_HUNG:
                 raise RunError(f"{_MOST_HUNG} calls to the plant of {self._name} have never returned.")
-            self._hung.append(self._worker)
-            self._worker = Worker(self._factory, self._worker)
-        job = asyncio.wrap_future(self._worker.submit(action, seconds))
+            self._hung.append(self._thread)
+            self._thread = PlantThread(self._factory, self._thread)
+        job = asyncio.wrap_future(self._thread.submit(action, seconds))
         await asyncio.wait([job], timeout=seconds)
         result, problem = (
             job.result() if job.done() else (None, f"no answer within {seconds:g} s, its share of the period")

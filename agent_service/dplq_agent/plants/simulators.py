@@ -13,7 +13,7 @@ from dplq.errors import RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import Origin, places
 from dplq_agent.plants.interface import Plant, plant_factory, read
-from dplq_agent.plants.thread import Worker
+from dplq_agent.plants.thread import PlantThread
 
 _SECONDS_TO_CLOSE = 1.0
 
@@ -23,7 +23,9 @@ class Simulators:
 
     def __init__(self, agents: Sequence[Agent]) -> None:
         self._agents, self._inputs, self._origin = agents, places(agents, "m"), Origin(agents)
-        self._workers = [Worker(plant_factory(agent.device.settings, math.inf)) for agent in agents if agent.device]
+        self._threads = [
+            PlantThread(plant_factory(agent.device.settings, math.inf)) for agent in agents if agent.device
+        ]
 
     async def measure(self) -> Secret:
         readings = await self._each("measure", [partial(_finite, a.count * a.model.q) for a in self._agents])
@@ -37,14 +39,14 @@ class Simulators:
     async def close(self) -> None:
         """No safe input is applied, since that would be one more step."""
         await asyncio.wait(
-            [asyncio.wrap_future(worker.retire()) for worker in self._workers], timeout=_SECONDS_TO_CLOSE
+            [asyncio.wrap_future(thread.retire()) for thread in self._threads], timeout=_SECONDS_TO_CLOSE
         )
 
     async def _each(self, what: str, actions: Sequence[Callable[[Plant], Any]]) -> list[Any]:
         """One after another, since instances of one simulator may share what lies behind them."""
         results = []
-        for agent, worker, action in zip(self._agents, self._workers, actions, strict=True):
-            result, problem = await asyncio.wrap_future(worker.submit(action, math.inf))
+        for agent, thread, action in zip(self._agents, self._threads, actions, strict=True):
+            result, problem = await asyncio.wrap_future(thread.submit(action, math.inf))
             if problem:
                 raise RunError(f"The simulator of {agent.name} could not {what}: {problem}.")
             results.append(result)

@@ -13,10 +13,10 @@ from dplq_agent.plants.interface import Plant
 _SECONDS_TO_CONNECT = 10.0
 
 
-class Worker:
+class PlantThread:
     """A thread with one instance of the plant. It is a daemon, so that a hung call can't block the exit."""
 
-    def __init__(self, factory: Callable[[], Plant], replaces: "Worker | None" = None) -> None:
+    def __init__(self, factory: Callable[[], Plant], replaces: "PlantThread | None" = None) -> None:
         self._factory = factory
         self._plant: Plant | None = None
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()

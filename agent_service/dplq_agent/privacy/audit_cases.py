@@ -9,7 +9,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret
 from dplq.algebra.blocks import BlockDiagonal, Means
-from dplq.control.cohorts import Unit
+from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
 from dplq.control.guarantees import covered_sizes
 from dplq.control.local_feedback.law import SiteLaw
@@ -37,48 +37,50 @@ class Pair:
 def pairs(scenario: Scenario) -> list[Pair]:
     """One for each distinct mechanism and guarantee."""
     distinct: dict[object, Pair] = {}
-    for pair in (pair for unit in scenario.units for pair in _pairs(unit)):
+    for pair in (pair for cohort in scenario.cohorts for pair in _pairs(cohort)):
         budget = pair.budget.epsilon, pair.budget.delta
         distinct.setdefault((pair.what, budget, pair.noise.factor.tobytes(), pair.difference.tobytes()), pair)
     return list(distinct.values())
 
 
-def _pairs(unit: Unit) -> Iterator[Pair]:
-    agent, privacy, n = unit.agent, unit.agent.privacy, unit.model.n
+def _pairs(cohort: Cohort) -> Iterator[Pair]:
+    agent, privacy, n = cohort.agent, cohort.agent.privacy, cohort.model.n
 
     def at_once(what: str, noise: Noise, C: Array) -> Pair:
-        change = _for_first_agent(unit, _worst(noise, C * agent.adjacency(what)))
-        pooled = Means([(len(C), unit.pool, True)])(change)
-        return Pair(agent, what, agent.budgets[what], noise.of_mean(unit.pool), pooled)
+        change = _for_first_agent(cohort, _worst(noise, C * agent.adjacency(what)))
+        pooled = Means([(len(C), cohort.pool, True)])(change)
+        return Pair(agent, what, agent.budgets[what], noise.of_mean(cohort.pool), pooled)
 
-    yield at_once("trajectory", unit.noise, unit.model.C)
+    yield at_once("trajectory", cohort.noise, cohort.model.C)
     if "reference" in agent.budgets:
         yield at_once("reference", agent.reference_noise, np.eye(n))
-    whiten = np.linalg.inv(unit.released_noise.factor)
+    whiten = np.linalg.inv(cohort.released_noise.factor)
     if agent.local:
-        pushes = np.diag(np.nan_to_num(covered_sizes(unit)[0], posinf=0))
-        whitened = _response(unit, pushes, np.zeros(n)) @ whiten.T
-        yield _gathered(unit, "push", privacy.trajectory, whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()].T)
+        pushes = np.diag(np.nan_to_num(covered_sizes(cohort)[0], posinf=0))
+        whitened = _response(cohort, pushes, np.zeros(n)) @ whiten.T
+        yield _gathered(
+            cohort, "push", privacy.trajectory, whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()].T
+        )
     if privacy.disturbance:
         # The worst change is a long wave at one frequency. That is found from steps, and not from the design's bound.
-        steps = (unit.model.E * agent.adjacency("disturbance")).T
-        whitened = _response(unit, np.zeros_like(steps), steps) @ whiten.T
+        steps = (cohort.model.E * agent.adjacency("disturbance")).T
+        whitened = _response(cohort, np.zeros_like(steps), steps) @ whiten.T
         waves = np.fft.rfft(whitened, 8 * len(whitened), axis=0)
         strongest = waves[np.linalg.norm(waves, 2, axis=(1, 2)).argmax()]
         wave = np.linalg.svd(strongest)[0][:, 0].conj() @ strongest
-        yield _gathered(unit, "disturbance", privacy.disturbance, np.column_stack([wave.real, wave.imag]))
+        yield _gathered(cohort, "disturbance", privacy.disturbance, np.column_stack([wave.real, wave.imag]))
 
 
-def _gathered(unit: Unit, what: str, budget: Budget, whitened: Array) -> Pair:
+def _gathered(cohort: Cohort, what: str, budget: Budget, whitened: Array) -> Pair:
     """From a whitened difference with a column for each tick."""
     direction = np.linalg.svd(whitened, full_matrices=False)[0][:, 0]
-    noise = unit.released_noise
-    return Pair(unit.agent, what, budget, noise, noise.factor @ direction * np.linalg.norm(whitened))
+    noise = cohort.released_noise
+    return Pair(cohort.agent, what, budget, noise, noise.factor @ direction * np.linalg.norm(whitened))
 
 
-def _for_first_agent(unit: Unit, values: Array) -> Array:
+def _for_first_agent(cohort: Cohort, values: Array) -> Array:
     """With zeros for the others that it is pooled with."""
-    return np.concatenate([values, np.zeros((*values.shape[:-1], (unit.pool - 1) * values.shape[-1]))], axis=-1)
+    return np.concatenate([values, np.zeros((*values.shape[:-1], (cohort.pool - 1) * values.shape[-1]))], axis=-1)
 
 
 def _worst(noise: Noise, reach: Array) -> Array:
@@ -86,19 +88,19 @@ def _worst(noise: Noise, reach: Array) -> Array:
     return np.asarray(reach @ np.linalg.svd(np.linalg.solve(noise.factor, reach))[2][0])
 
 
-def _response(unit: Unit, x: Array, drive: Array) -> Array:
+def _response(cohort: Cohort, x: Array, drive: Array) -> Array:
     """What the site's own code gives up for release, by tick, from each row of `x` and of a lasting `drive`.
 
     Both act on one agent.
     """
-    model = copy.copy(unit.model)  # without limits, which change no release but could let the plant run away
+    model = copy.copy(cohort.model)  # without limits, which change no release but could let the plant run away
     model.input_min, model.input_max = np.full(model.m, -np.inf), np.full(model.m, np.inf)
-    pool = Agent("audit", model, unit.agent.privacy, count=unit.pool, site="audit", feedback="local", pooled=True)
-    settled, x, drive = unit.with_agent(pool), _for_first_agent(unit, x), _for_first_agent(unit, drive)
-    A, B, C = (BlockDiagonal([(matrix, unit.pool)]) for matrix in (model.A, model.B, model.C))
+    pool = Agent("audit", model, cohort.agent.privacy, count=cohort.pool, site="audit", feedback="local", pooled=True)
+    settled, x, drive = cohort.with_agent(pool), _for_first_agent(cohort, x), _for_first_agent(cohort, drive)
+    A, B, C = (BlockDiagonal([(matrix, cohort.pool)]) for matrix in (model.A, model.B, model.C))
     settled.loop = replace(settled.loop, settling_ticks=0)
     zero, no_input = Released(np.zeros(model.n)), Released(np.zeros(model.m))
-    law, parts = SiteLaw([settled], Secret(np.zeros(unit.pool * settled.loop.sensed.n)), zero, zero), []
+    law, parts = SiteLaw([settled], Secret(np.zeros(cohort.pool * settled.loop.sensed.n)), zero, zero), []
     slowest = float(np.abs(np.linalg.eigvals(settled.loop.response.A)).max())
     for _ in range(min(2 * len(settled.loop.response.A) + math.ceil(-14 / math.log(slowest or 1e-9)), _MOST_TICKS)):
         parts.append(law.sense(Secret(C(x))))

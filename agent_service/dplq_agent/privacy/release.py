@@ -1,4 +1,4 @@
-"""The one place where true values become released ones."""
+"""The Gaussian mechanism: the one place where a true value gets its noise, and becomes a released one."""
 
 from collections.abc import Sequence
 from typing import Literal, Self
@@ -35,7 +35,7 @@ class Mechanism:
     @classmethod
     def for_outputs(cls, scenario: Scenario, seed: int | None, start: int = 0) -> Self:
         require_releasable(scenario)
-        noises = [(unit.released_noise, unit.rows) for unit in scenario.units]
+        noises = [(cohort.released_noise, cohort.rows) for cohort in scenario.cohorts]
         return cls.of(noises, scenario.agents, "output", seed, start)
 
     @classmethod
@@ -69,10 +69,10 @@ class Mechanism:
 
 
 def require_releasable(scenario: Scenario) -> None:
-    for unit in scenario.units:
-        agent = unit.agent
+    for cohort in scenario.cohorts:
+        agent = cohort.agent
         of_outputs = "trajectory or disturbance" if agent.privacy.disturbance else "trajectory"
-        for kind, noise in ((of_outputs, unit.noise), ("reference", agent.reference_noise)):
+        for kind, noise in ((of_outputs, cohort.noise), ("reference", agent.reference_noise)):
             if noise.multiplier >= limits.MULTIPLIER:
                 raise InputError(
                     f"The {kind} privacy of {agent.name} needs a noise multiplier of {noise.multiplier:.3g}. From "

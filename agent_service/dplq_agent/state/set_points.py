@@ -1,4 +1,4 @@
-"""Keeps a site aimed at its set points, which follow its schedule and `dplq set-reference`.
+"""The set points in force at a site, which follow its schedule and `dplq set-reference`.
 
 That command leaves a request in the state's folder, so it needs no port and no running agent. The agent
 takes it between two ticks, and removes it once the change is in its own state. Nothing here is released.
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, as_vector
+from dplq.algebra.arrays import Array, Secret, as_vector
 from dplq.control.design import Scenario
 from dplq.control.local_feedback.law import SiteLaw
 from dplq.control.targets import beyond_limits
@@ -27,13 +27,17 @@ from dplq_agent.state.store import Store
 log = logging.getLogger(__name__)
 
 
-class Steering:
+class SetPointKeeper:
     def __init__(self, scenario: Scenario, state: SiteState, store: Store) -> None:
         self._scenario, self._state, self._store = scenario, state, store
         self._real, self._local = (any(agent.real for agent in scenario.agents), any(a.local for a in scenario.agents))
-        self.set_points = SetPoints(scenario)
+        self._set_points = SetPoints(scenario)
         state.overrides = [saved for saved in state.overrides if self._still_meant(saved)]
         self._apply_overrides()
+
+    @property
+    def current(self) -> Secret:
+        return self._set_points.current
 
     def update(self, tick: int, law: SiteLaw) -> None:
         """Call before the law works out each tick's input."""
@@ -41,8 +45,8 @@ class Steering:
             return
         for request in self._store.requests():
             self._take(request, tick)
-        if self.set_points.changed(self._moment(tick, time.time())):
-            law.aim(self.set_points.current)
+        if self._set_points.changed(self._moment(tick, time.time())):
+            law.set_reference(self._set_points.current)
 
     def _moment(self, tick: int, unix_time: float) -> Moment:
         moment = simulated_moment(tick, self._scenario.period)
@@ -63,7 +67,7 @@ class Steering:
         self._store.remove(request)
 
     def _apply_overrides(self) -> None:
-        self.set_points.override(
+        self._set_points.override(
             [Override(s["agent"], np.array(s["reference"]), Moment(*s["since"])) for s in self._state.overrides]
         )
 
@@ -92,7 +96,7 @@ def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) ->
             "--new-release."
         )
     reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.n)
-    for unit, place in zip(scenario.units, places([unit.agent for unit in scenario.units], "n"), strict=True):
-        if place.start < states.stop and states.start < place.stop and (problem := beyond_limits(unit, reference)):
+    for cohort, place in zip(scenario.cohorts, places([cohort.agent for cohort in scenario.cohorts], "n"), strict=True):
+        if place.start < states.stop and states.start < place.stop and (problem := beyond_limits(cohort, reference)):
             raise InputError(f"That set point {problem}")
     return reference

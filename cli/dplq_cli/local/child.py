@@ -77,11 +77,11 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address
     from dplq_agent.service import AgentOptions, run_agent
-    from dplq_cli.local.true_cost import Tally
+    from dplq_cli.local.true_cost import TrueCost
 
     bundle = Bundle.open(folder, "site")
     scenario = bundle.scenario()
-    tally = Tally(scenario, folder / "tally")
+    true_cost = TrueCost(scenario, folder / "cost")
     options = AgentOptions(
         lambda: Address("127.0.0.1", orders.get()),
         folder / "state",
@@ -92,8 +92,8 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
         true_values=experiment["true_values"],
         show=_views.append if experiment["pace"] else None,
     )
-    result = run_agent(bundle, scenario, options, [tally.observe])
-    tally.flush()
+    result = run_agent(bundle, scenario, options, [true_cost.observe])
+    true_cost.flush()
     return result
 
 

@@ -51,7 +51,7 @@ def launch(
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
         result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace, page))
-        cost, error = true_cost.averages(scenario, places, [bundle.folder / "tally" for bundle in deployment.sites])
+        cost, error = true_cost.averages(scenario, places, [bundle.folder / "cost" for bundle in deployment.sites])
     reach(result["ticks"])
     require_bounded(cost or 0)
     unheard = (

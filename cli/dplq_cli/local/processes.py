@@ -1,4 +1,4 @@
-"""The launcher's hold on the processes of `dplq run`: their pipes, how each ends, and stopping them all."""
+"""The processes of `dplq run`, as the launcher sees them: their pipes, how each ends, and stopping them all."""
 
 import asyncio
 import contextlib

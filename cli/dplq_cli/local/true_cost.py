@@ -15,19 +15,19 @@ from dplq.files.disk import accessing
 from dplq.problem.sites import Site
 from dplq.problem.vectors import means
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import Truth
+from dplq_agent.loop.ticks import TrueTick
 
 _BATCH_VALUES = 2**14
 
 
-class Tally:
+class TrueCost:
     def __init__(self, scenario: Scenario, path: Path) -> None:
         self._scenario, self._path, self._means = scenario, path, means(scenario.agents, "n")
         self._ticks: list[tuple[Array, ...]] = []
 
-    def observe(self, step: Step, truth: Truth) -> None:
+    def observe(self, step: Step, truth: TrueTick) -> None:
         if (state := truth.state) is not None:
-            self._ticks.append((state, truth.reference, truth.law.with_kept_back(step.estimate), step.u))
+            self._ticks.append((state, truth.reference, truth.law.comparable_estimate(step.estimate), step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()
 

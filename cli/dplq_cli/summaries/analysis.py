@@ -140,11 +140,11 @@ def privacy_table(scenario: "Scenario") -> Table:
         kind for kind in ("trajectory", "reference", "disturbance") if any(kind in a.budgets for a in scenario.agents)
     ]
     rows = []
-    for agent, units in scenario.entries():
+    for agent, cohorts in scenario.entries():
         guarantees = {kind: f"{budget.epsilon:.4g}, {budget.delta:g}" for kind, budget in agent.budgets.items()}
         of_reference = agent.reference_noise.of_mean(agent.pool)
         on_reference = _deviations(of_reference.deviations.tolist()) if "reference" in guarantees else "not sent"
-        noises = _deviations(least_noise(units).deviations.tolist()), on_reference
+        noises = _deviations(least_noise(cohorts).deviations.tolist()), on_reference
         rows.append(
             (
                 counted(agent.name, agent.count) + (", pooled" if agent.pooled else ""),

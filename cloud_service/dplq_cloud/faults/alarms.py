@@ -6,28 +6,28 @@ from typing import Self
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released
-from dplq.control.innovation_tests import BLOCK, DeadInputs, Evidence, Expected, Saturation, Watched, first_named
+from dplq.control.innovation_tests import BLOCK, Cusum, DeadInputs, Expected, Saturation, TestedRows, first_named
 from dplq.problem.vectors import InputLimits
 
 _WILD = 3.0  # times the expected standard deviation
 _MEMORY = 0.5  # of the past blocks, in the rival's guess at an offset
 
 
-class PlantTests:
+class PlantAlarms:
     """`finding` is None while all is well. `noise` has the variances of each entry's outputs if they stand still.
 
     With local feedback the input is secret, and S is only a floor. A lasting offset is then all that is tested.
     """
 
     def __init__(self, expected: Sequence[Expected], noise: Sequence[Array], limits: InputLimits) -> None:
-        self._watched = watched = Watched(expected)
+        self._tested = tested = TestedRows(expected)
         self._agents, self._limits = [entry.agent for entry in expected], limits
-        self._S = watched.per_output([np.diag(entry.S) for entry in expected])
-        self._still = watched.per_output(noise) * (1 + 1 / BLOCK)
-        self._known = watched.per_output([np.full(entry.model.q, not entry.agent.local) for entry in expected]) > 0
-        self._of_cloud = np.repeat([not agent.local for agent in self._agents], watched.rows)
-        self._dead, self._saturation = DeadInputs(watched), Saturation(limits.min, limits.max)
-        self._stuck, self._offset, self._wild = (Evidence(len(self._S)) for _ in range(3))
+        self._S = tested.per_output([np.diag(entry.S) for entry in expected])
+        self._still = tested.per_output(noise) * (1 + 1 / BLOCK)
+        self._known = tested.per_output([np.full(entry.model.q, not entry.agent.local) for entry in expected]) > 0
+        self._of_cloud = np.repeat([not agent.local for agent in self._agents], tested.rows)
+        self._dead, self._saturation = DeadInputs(tested), Saturation(limits.min, limits.max)
+        self._stuck, self._offset, self._wild = (Cusum(len(self._S)) for _ in range(3))
         self._ticks: list[tuple[Array, Array, Array]] = []
         self._no_input = Released(np.zeros(len(limits.min)))
         self._level = self._bias = np.zeros(len(self._S))
@@ -40,8 +40,8 @@ class PlantTests:
 
     def observe(self, y: Released, innovation: Released, applied: Released | None) -> None:
         """`applied` is the input of the tick before, if the cloud knows it."""
-        watched, u = self._watched, self._no_input if applied is None else applied
-        self._ticks.append((watched.outputs(y), watched.outputs(innovation), watched.inputs(u)))
+        tested, u = self._tested, self._no_input if applied is None else applied
+        self._ticks.append((tested.outputs(y), tested.outputs(innovation), tested.inputs(u)))
         if applied is not None:
             self._saturation.see(applied)
         if len(self._ticks) == BLOCK:
@@ -65,7 +65,7 @@ class PlantTests:
         self._bias = _MEMORY * self._bias + (1 - _MEMORY) * mean
 
     def _worst(self) -> str | None:
-        first, counts = self._watched.first, [agent.count for agent in self._agents]
+        first, counts = self._tested.first, [agent.count for agent in self._agents]
         if what := first(self._dead.raised & self._of_cloud, None):
             return f"{what} does not answer its input: a dead actuator, a stuck sensor, or an unmodelled load?"
         if what := first(self._stuck.raised, "q"):

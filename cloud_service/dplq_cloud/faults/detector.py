@@ -1,4 +1,4 @@
-"""Decides whether a site's estimate may count in the other sites' inputs. It sees released values alone.
+"""Fault detection: whether a site's estimate may count in the other sites' inputs. It sees released values alone.
 
 None of its tests fires on a plant that only saturates: a stable one can't run away within its limits, and
 a marginal one that is on its way back is asked for less and less.
@@ -18,11 +18,11 @@ from dplq.problem.model import Model
 from dplq.problem.vectors import InputLimits, places
 
 _ROUNDS_AWAY = 20
-_JUMP = 100  # times the usual surprise
-_RISE = 1.02  # how fast the usual surprise may grow, per round
+_JUMP = 100  # times the usual residual
+_RISE = 1.02  # how fast the usual residual may grow, per round
 _PAST_RECOVERY = 1.2  # a margin for the noise in an estimate
 _SAMPLE_EVERY, _SAMPLES, _RANGES = 25, 4, 1
-_LOADED = 10  # a surprise that shows an unmodelled load, under which a runaway is judged that much sooner
+_LOADED = 10  # a residual that shows an unmodelled load, under which a runaway is judged that much sooner
 _NEAR, _ROUNDS_NEAR = 30, 10
 _MARGINAL = 1e-4
 
@@ -30,12 +30,12 @@ _MARGINAL = 1e-4
 class Cause(StrEnum):
     NEW = "it has not yet been seen near its reference"
     AWAY = "it has not reported for a long time"
-    SURPRISE = "its releases are far from what its model predicts"
+    OUTLIER = "its releases are far from what its model predicts"
     RUNAWAY = "it is running away at its input limits"
 
 
-class Watch:
-    """A surprise is the largest innovation of a report, in standard deviations. `cause` is None while all is well."""
+class FaultDetector:
+    """A residual is the largest innovation of a report, in standard deviations. `cause` is None while all is well."""
 
     def __init__(self, agents: Sequence[Agent], limits: InputLimits) -> None:
         self._agents = agents
@@ -62,33 +62,33 @@ class Watch:
             low, high = (np.concatenate([np.tile(mode[end], agent.count) for mode, agent in pairs]) for end in (1, 2))
             self._recoverable = BlockDiagonal((mode[0], agent.count) for mode, agent in pairs), low, high
 
-    def judge(self, surprise: float | None, estimate: Released, u: Released) -> None:
-        """A round of a site that counts. `surprise` is None without a report, and `u` is what it was last asked for."""
-        self._since_sample += _LOADED if surprise and surprise > _LOADED else 1
-        self._rounds_away = self._rounds_away + 1 if surprise is None else 0
-        if surprise is not None and self._usual is not None and surprise > _JUMP * self._usual:
-            self.cause = Cause.SURPRISE
+    def judge(self, residual: float | None, estimate: Released, u: Released) -> None:
+        """A round of a site that counts. `residual` is None without a report, and `u` is what it was last asked for."""
+        self._since_sample += _LOADED if residual and residual > _LOADED else 1
+        self._rounds_away = self._rounds_away + 1 if residual is None else 0
+        if residual is not None and self._usual is not None and residual > _JUMP * self._usual:
+            self.cause = Cause.OUTLIER
         elif self._past_recovery(estimate) or self._asked_ever_more(u):
             self.cause = Cause.RUNAWAY
         elif self._rounds_away >= _ROUNDS_AWAY:
             self.cause = Cause.AWAY
-        elif surprise is not None:
-            self._get_used_to(surprise)
+        elif residual is not None:
+            self._get_used_to(residual)
             self.has_counted = True
 
-    def reconsider(self, surprise: float, estimate: Released, distance: float) -> None:
-        """A report of a site that is left out. `distance` is from where it could count, in the units of a surprise."""
+    def reconsider(self, residual: float, estimate: Released, distance: float) -> None:
+        """A report of a site that is left out. `distance` is from where it could count, in the units of a residual."""
         self.reports_left_out += 1
-        usual = min(self._get_used_to(surprise), _JUMP)
+        usual = min(self._get_used_to(residual), _JUMP)
         reach = _NEAR if self.cause is Cause.RUNAWAY else _NEAR + 3 * usual  # a lasting load displaces a sound site
-        self._rounds_near = self._rounds_near + 1 if surprise <= _NEAR * usual and distance <= reach else 0
+        self._rounds_near = self._rounds_near + 1 if residual <= _NEAR * usual and distance <= reach else 0
         if self._rounds_near >= (_ROUNDS_NEAR if self.has_counted else 1) and not self._past_recovery(estimate):
             self.cause, self._rounds_away, self._rounds_near, self.has_counted = None, 0, 0, True
             self._excesses.clear()
 
-    def _get_used_to(self, surprise: float) -> float:
-        usual = self._usual or (min(surprise, _JUMP) if self.cause else surprise)
-        self._usual = max(1, min(0.9 * usual + 0.1 * surprise, self._rise * usual))
+    def _get_used_to(self, residual: float) -> float:
+        usual = self._usual or (min(residual, _JUMP) if self.cause else residual)
+        self._usual = max(1, min(0.9 * usual + 0.1 * residual, self._rise * usual))
         return self._usual
 
     def _past_recovery(self, estimate: Released) -> bool:

@@ -18,7 +18,7 @@ from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
-from dplq_cloud.faults.alarms import PlantTests
+from dplq_cloud.faults.alarms import PlantAlarms
 
 
 class MismatchError(PeerError):
@@ -32,7 +32,7 @@ class Admission:
     deviations: Array
     """Of each innovation, roughly."""
     limits: InputLimits
-    tests: PlantTests
+    tests: PlantAlarms
     other_limits: list[int]
     noisy_reference: Released
     reference_digest: str
@@ -70,7 +70,7 @@ def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admi
         filter=Filter([part for parts in filters for part in parts]),
         deviations=np.concatenate([entry.agent.flat(np.sqrt(np.diag(entry.S))) for entry in expected]),
         limits=clip,
-        tests=PlantTests(expected, noise, clip),
+        tests=PlantAlarms(expected, noise, clip),
         other_limits=np.flatnonzero(differ).tolist(),
         noisy_reference=unpack(reference, size, "the noisy reference"),
         reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),

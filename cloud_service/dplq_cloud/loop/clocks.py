@@ -1,4 +1,4 @@
-"""When a round opens and closes, and which report belongs to it. Times are seconds on the cloud's monotonic clock."""
+"""When a round opens and closes, and so which reports are late. Times are seconds on the cloud's monotonic clock."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
-from dplq_cloud.loop.remote_site import Member, State
+from dplq_cloud.loop.remote_site import RemoteSite, State
 
 Outgoing = list[tuple[str, wire.CloudMessage]]
 
@@ -17,43 +17,43 @@ _ROUNDS_TO_FALL_IN = 3
 class Clock(ABC):
     """`round` is the open round, or else the next. `deadline` is when there is next something to do unprompted."""
 
-    def __init__(self, members: Collection[Member], patience: float, first_round: int) -> None:
-        self._members, self._patience, self.round = members, patience, first_round
+    def __init__(self, remotes: Collection[RemoteSite], patience: float, first_round: int) -> None:
+        self._remotes, self._patience, self.round = remotes, patience, first_round
         self.is_open, self.opened, self.deadline = False, 0.0, math.inf
-        self._awaited: set[Member] = set()
+        self._awaited: set[RemoteSite] = set()
         self._heard = False
 
     def start(self, number: int, now: float) -> None:
         self.round, self.deadline = number, now
-        for member in self._members:
-            if member.connected:
-                member.heard()
+        for remote in self._remotes:
+            if remote.connected:
+                remote.heard()
             else:
-                member.miss()
+                remote.miss()
 
     def close(self, now: float) -> None:
         """Those who were waited for in vain are not waited for again."""
-        for member in self._members:
-            if not member.reading and (member in self._awaited or not member.connected):
-                member.miss()
+        for remote in self._remotes:
+            if not remote.reading and (remote in self._awaited or not remote.connected):
+                remote.miss()
         self.round, self.is_open, self.deadline = self.round + 1, False, now
 
-    def excuses(self, member: Member) -> bool:
+    def excuses(self, remote: RemoteSite) -> bool:
         """Whether it is no fault that the open round has no report of this site."""
         return False
 
     @abstractmethod
-    def patience_to_start(self, member: Member) -> float:
+    def patience_to_start(self, remote: RemoteSite) -> float:
         """How long to wait for the other sites, once this one has joined."""
 
     @abstractmethod
-    def joined(self, member: Member) -> None: ...
+    def joined(self, remote: RemoteSite) -> None: ...
 
     @abstractmethod
-    def left(self, member: Member) -> None: ...
+    def left(self, remote: RemoteSite) -> None: ...
 
     @abstractmethod
-    def report(self, member: Member, report: wire.Report, now: float) -> Outgoing: ...
+    def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing: ...
 
     @abstractmethod
     def open(self, now: float) -> Outgoing: ...
@@ -61,46 +61,46 @@ class Clock(ABC):
     @abstractmethod
     def may_close(self, now: float) -> bool: ...
 
-    def _hear(self, member: Member) -> None:
+    def _hear(self, remote: RemoteSite) -> None:
         self._heard = True
-        self._awaited.discard(member)
+        self._awaited.discard(remote)
 
 
 class Lockstep(Clock):
     """A round closes when every site has reported, or after the patience if at least one has."""
 
-    def __init__(self, members: Collection[Member], patience: float, first_round: int, pace: float) -> None:
-        super().__init__(members, patience, first_round)
+    def __init__(self, remotes: Collection[RemoteSite], patience: float, first_round: int, pace: float) -> None:
+        super().__init__(remotes, patience, first_round)
         self._pace = pace
 
     def close(self, now: float) -> None:
         super().close(now)
         self.deadline = max(now, self.opened + self._pace)
 
-    def patience_to_start(self, member: Member) -> float:
+    def patience_to_start(self, remote: RemoteSite) -> float:
         return self._patience
 
-    def joined(self, member: Member) -> None:
-        if member.state is State.PRESENT and not member.reading:  # a report from its old stream is forgotten
-            self._awaited.add(member)
+    def joined(self, remote: RemoteSite) -> None:
+        if remote.state is State.PRESENT and not remote.reading:  # a report from its old stream is forgotten
+            self._awaited.add(remote)
 
-    def left(self, member: Member) -> None:
+    def left(self, remote: RemoteSite) -> None:
         """The round goes on waiting for it."""
 
-    def report(self, member: Member, report: wire.Report, now: float) -> Outgoing:
-        if message := member.repeated_answer(report):
-            return [(member.name, message)]
-        if member.unanswered:
+    def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing:
+        if message := remote.repeated_answer(report):
+            return [(remote.name, message)]
+        if remote.unanswered:
             raise PeerError("a second report came before the first was answered")
-        member.offer(member.read(report))
-        member.lateness = now - self.opened if self.is_open else 0
-        self._hear(member)
+        remote.accept(remote.read(report))
+        remote.lateness = now - self.opened if self.is_open else 0
+        self._hear(remote)
         return []
 
     def open(self, now: float) -> Outgoing:
         self.is_open, self.opened, self.deadline = True, now, now + self._patience
-        self._awaited = {m for m in self._members if m.state in (State.PRESENT, State.DROPPED) and not m.reading}
-        self._heard = any(member.reading for member in self._members)
+        self._awaited = {m for m in self._remotes if m.state in (State.PRESENT, State.DROPPED) and not m.reading}
+        self._heard = any(remote.reading for remote in self._remotes)
         return []
 
     def may_close(self, now: float) -> bool:
@@ -113,53 +113,53 @@ class RealTime(Clock):
     """Each period a round opens with a poll. It closes when every site has answered, or after `window` seconds."""
 
     def __init__(
-        self, members: Collection[Member], patience: float, first_round: int, period: float, window: float
+        self, remotes: Collection[RemoteSite], patience: float, first_round: int, period: float, window: float
     ) -> None:
-        super().__init__(members, patience, first_round)
+        super().__init__(remotes, patience, first_round)
         self._period, self._window, self._next_opening = period, window, 0.0
-        self._first_poll: dict[Member, int] = {}
-        self._next_poll: dict[Member, int] = {}
+        self._first_poll: dict[RemoteSite, int] = {}
+        self._next_poll: dict[RemoteSite, int] = {}
 
     @property
     def _unpolled_round(self) -> int:
         return self.round + 1 if self.is_open else self.round
 
-    def patience_to_start(self, member: Member) -> float:
+    def patience_to_start(self, remote: RemoteSite) -> float:
         """Short if a run is under way, since its sites are on their fallback law meanwhile."""
-        running = member.admission and member.admission.position is not None
+        running = remote.admission and remote.admission.position is not None
         return min(self._patience, _RESUME_SECONDS) if running else self._patience
 
     def start(self, number: int, now: float) -> None:
         super().start(number, now)
-        self._next_opening, self._first_poll = now, dict.fromkeys(self._members, number)
+        self._next_opening, self._first_poll = now, dict.fromkeys(self._remotes, number)
 
-    def joined(self, member: Member) -> None:
-        member.heard()
-        self._first_poll[member] = self._next_poll[member] = self._unpolled_round
-        self._awaited.discard(member)  # a poll that is out went to its old stream
+    def joined(self, remote: RemoteSite) -> None:
+        remote.heard()
+        self._first_poll[remote] = self._next_poll[remote] = self._unpolled_round
+        self._awaited.discard(remote)  # a poll that is out went to its old stream
 
-    def left(self, member: Member) -> None:
-        self._awaited.discard(member)
+    def left(self, remote: RemoteSite) -> None:
+        self._awaited.discard(remote)
 
-    def report(self, member: Member, report: wire.Report, now: float) -> Outgoing:
-        if not self._next_poll[member] <= report.round < self._unpolled_round:
+    def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing:
+        if not self._next_poll[remote] <= report.round < self._unpolled_round:
             raise PeerError(f"round {report.round} is impossible: no poll for it awaits an answer")
-        reading, self._next_poll[member] = member.read(report), report.round + 1
-        member.lateness = now - self.opened + (self._unpolled_round - 1 - report.round) * self._period
+        reading, self._next_poll[remote] = remote.read(report), report.round + 1
+        remote.lateness = now - self.opened + (self._unpolled_round - 1 - report.round) * self._period
         if report.round == self.round:
-            member.offer(reading)
-            self._hear(member)
-        elif member.lateness <= self._window:
-            member.heard()  # in time, had the round waited for it; the next one will
+            remote.accept(reading)
+            self._hear(remote)
+        elif remote.lateness <= self._window:
+            remote.heard()  # in time, had the round waited for it; the next one will
         return []
 
     def open(self, now: float) -> Outgoing:
         # Rounds keep to a fixed grid, and those that a stall has made impossible are dropped.
         self._next_opening += self._period * (math.floor((now - self._next_opening) / self._period + 0.25) + 1)
         self.is_open, self.opened, self.deadline = True, now, now + self._window
-        self._awaited, self._heard = {member for member in self._members if member.state is State.PRESENT}, False
+        self._awaited, self._heard = {remote for remote in self._remotes if remote.state is State.PRESENT}, False
         poll = wire.CloudMessage(poll=wire.Poll(round=self.round))
-        return [(member.name, poll) for member in self._members if member.connected]
+        return [(remote.name, poll) for remote in self._remotes if remote.connected]
 
     def may_close(self, now: float) -> bool:
         return now >= self.deadline or (self._heard and not self._awaited)
@@ -168,6 +168,6 @@ class RealTime(Clock):
         super().close(now)
         self.deadline = self._next_opening
 
-    def excuses(self, member: Member) -> bool:
+    def excuses(self, remote: RemoteSite) -> bool:
         """A site that was ticking by itself needs a round or two to fall in with the polls."""
-        return member.connected and self.round < self._first_poll[member] + _ROUNDS_TO_FALL_IN
+        return remote.connected and self.round < self._first_poll[remote] + _ROUNDS_TO_FALL_IN

@@ -1,4 +1,4 @@
-"""The cloud's side of Algorithm 1, as a state machine without I/O.
+"""The cloud's side of the protocol, as a state machine without I/O.
 
 Tell it of joins, reports and lost streams, and call `advance` after each and at `deadline`. It returns
 the messages to send. A site gets its own inputs only, and one that is late or absent is predicted. One that
@@ -24,9 +24,9 @@ from dplq.wire.values import saturated
 from dplq_cloud.faults.detector import Cause
 from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.clocks import Clock, Lockstep, Outgoing, RealTime
-from dplq_cloud.loop.exclusion import StandIns
-from dplq_cloud.loop.missed_reports import Absences
-from dplq_cloud.loop.remote_site import Member, Reading
+from dplq_cloud.loop.exclusion import Exclusion
+from dplq_cloud.loop.missed_reports import MissedReports
+from dplq_cloud.loop.remote_site import Reading, RemoteSite
 from dplq_cloud.loop.restart import resume
 
 log = logging.getLogger(__name__)
@@ -62,14 +62,14 @@ class Coordinator:
         pace: float = 0,
     ) -> None:
         self.period, self.realtime, self._ticks = scenario.period, realtime, ticks
-        self.members = {site.name: Member(site) for site in sites(scenario)}
-        self._clock: Clock = Lockstep(self.members.values(), patience, first_round, pace)
+        self.remotes = {site.name: RemoteSite(site) for site in sites(scenario)}
+        self._clock: Clock = Lockstep(self.remotes.values(), patience, first_round, pace)
         if realtime:
             window = report_window(min(delay_margins(scenario))) * self.period
-            self._clock = RealTime(self.members.values(), patience, first_round, self.period, window)
-        self._controller, self._observe, self._absences = scenario.controller, observe, Absences()
+            self._clock = RealTime(self.remotes.values(), patience, first_round, self.period, window)
+        self._controller, self._observe, self._missed_reports = scenario.controller, observe, MissedReports()
         self._estimate, self._reference = initial_estimates(scenario.agents), initial_estimates(scenario.agents)
-        self._stand_ins, self._alarms = StandIns(scenario, self.members.values()), AlarmLog(log)
+        self._exclusion, self._alarms = Exclusion(scenario, self.remotes.values()), AlarmLog(log)
         self._inputs = Released(np.zeros(total(released(scenario.agents), "m")))
         self._feedforward: Released | None = None
         self.first_round, self._start_by = first_round, math.inf
@@ -87,21 +87,21 @@ class Coordinator:
 
     @property
     def missed(self) -> int:
-        return sum(member.missed for member in self.members.values())
+        return sum(remote.missed for remote in self.remotes.values())
 
     def join(self, admission: Admission, now: float) -> None:
-        member = self.members[admission.site]
-        member.join(admission)
-        self._clock.joined(member)
-        self._reference[member.site.states], self._feedforward = admission.noisy_reference, None
-        self._start_by = min(self._start_by, now + self._clock.patience_to_start(member))
+        remote = self.remotes[admission.site]
+        remote.join(admission)
+        self._clock.joined(remote)
+        self._reference[remote.site.states], self._feedforward = admission.noisy_reference, None
+        self._start_by = min(self._start_by, now + self._clock.patience_to_start(remote))
 
     def leave(self, site: str) -> None:
-        self.members[site].leave()
-        self._clock.left(self.members[site])
+        self.remotes[site].leave()
+        self._clock.left(self.remotes[site])
 
     def report(self, site: str, report: wire.Report, now: float) -> Outgoing:
-        return self._clock.report(self.members[site], report, now)
+        return self._clock.report(self.remotes[site], report, now)
 
     def advance(self, now: float) -> Outgoing:
         outgoing: Outgoing = []
@@ -116,8 +116,8 @@ class Coordinator:
         return outgoing
 
     def _try_to_start(self, now: float) -> None:
-        present = [member for member in self.members.values() if member.connected]
-        if len(present) < len(self.members) and now < self._start_by:
+        present = [remote for remote in self.remotes.values() if remote.connected]
+        if len(present) < len(self.remotes) and now < self._start_by:
             return
         if not present:
             self._start_by = math.inf
@@ -125,36 +125,36 @@ class Coordinator:
         self.first_round, number = resume(present, self.round, self._ticks, realtime=self.realtime)
         self._clock.start(number, now)
         self.started = True
-        for member in self.members.values():
+        for remote in self.remotes.values():
             # A site that has been running may be anywhere by now, and this cloud has not seen how it got there.
-            has_run = self.realtime and member.next_tick > 0 if member.connected else number > self.first_round
+            has_run = self.realtime and remote.next_tick > 0 if remote.connected else number > self.first_round
             if has_run:
-                member.watch.cause = Cause.NEW
-        log.info("Starting at tick %d with %d of %d sites.", number, len(present), len(self.members))
+                remote.detector.cause = Cause.NEW
+        log.info("Starting at tick %d with %d of %d sites.", number, len(present), len(self.remotes))
 
     def _round(self, now: float) -> Outgoing:
         """x̂ from each site's report, or else from the last round; then u = L x̂ + M g."""
-        members, estimate = self.members.values(), self._estimate
-        for member in members:
-            states, inputs = member.site.states, member.site.inputs
-            estimate[states] = member.next_estimate(Released(estimate[states]), Released(self._inputs[inputs]))
-        self._stand_ins.review(self.round, estimate, self._reference)
+        remotes, estimate = self.remotes.values(), self._estimate
+        for remote in remotes:
+            states, inputs = remote.site.states, remote.site.inputs
+            estimate[states] = remote.next_estimate(Released(estimate[states]), Released(self._inputs[inputs]))
+        self._exclusion.review(self.round, estimate, self._reference)
         if self._feedforward is None:
             self._feedforward = self._controller.feedforward(self._reference)
         self._inputs = saturated(self._controller.inputs(estimate, self._feedforward))
-        estimate, u = self._stand_ins.undone(estimate, self._inputs)
-        self._observe(Round(self.round, [m.reading for m in members], estimate, self._reference, u, self._clock.opened))
+        estimate, u = self._exclusion.own_values(estimate, self._inputs)
+        self._observe(Round(self.round, [m.reading for m in remotes], estimate, self._reference, u, self._clock.opened))
         return self._close(u, now)
 
     def _close(self, u: Released, now: float) -> Outgoing:
-        members, position = self.members.values(), wire.Position(round=self.round, first_round=self.first_round)
-        self._absences.note(self.round, [m for m in members if not (m.reading or self._clock.excuses(m))])
+        remotes, position = self.remotes.values(), wire.Position(round=self.round, first_round=self.first_round)
+        self._missed_reports.note(self.round, [m for m in remotes if not (m.reading or self._clock.excuses(m))])
         if self.round % BLOCK == 0:
-            self._alarms.note({f"site {member.name}": alarm for member in members if (alarm := member.alarm)})
+            self._alarms.note({f"site {remote.name}": alarm for remote in remotes if (alarm := remote.alarm)})
         self._clock.close(now)
         self.finished = self._ticks is not None and self.round - self.first_round >= self._ticks
         return [
-            (member.name, message)
-            for member in members
-            if member.reading and (message := member.answer(Released(u[member.site.inputs]), position, self.finished))
+            (remote.name, message)
+            for remote in remotes
+            if remote.reading and (message := remote.answer(Released(u[remote.site.inputs]), position, self.finished))
         ]

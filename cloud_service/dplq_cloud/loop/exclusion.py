@@ -1,4 +1,4 @@
-"""Keeps one site's trouble its own. In everyone else's inputs, a site that is left out is a stand-in."""
+"""Leaves a faulty or long absent site out of the others' inputs, by putting a model's stand-in in its place."""
 
 import logging
 from collections.abc import Callable, Collection
@@ -12,70 +12,70 @@ from dplq.problem.vectors import flat, released
 from dplq.wire.values import saturated
 from dplq_cloud.faults.detector import Cause
 from dplq_cloud.loop.missed_reports import named
-from dplq_cloud.loop.remote_site import Member
+from dplq_cloud.loop.remote_site import RemoteSite
 
 log = logging.getLogger(__name__)
 
 _MOST_ITERATIONS = 60
 
 
-class StandIns:
-    def __init__(self, scenario: Scenario, members: Collection[Member]) -> None:
-        self._scenario, self._members = scenario, members
-        self._left_out: list[Member] = []
-        self._parts: dict[Member, Scenario] = {}
+class Exclusion:
+    def __init__(self, scenario: Scenario, remotes: Collection[RemoteSite]) -> None:
+        self._scenario, self._remotes = scenario, remotes
+        self._left_out: list[RemoteSite] = []
+        self._parts: dict[RemoteSite, Scenario] = {}
         self._K = scenario.controller.matrix(lambda part: part.K, released=True)
         self._G = scenario.controller.matrix(lambda part: part.G, released=True)
 
     def review(self, number: int, estimate: Released, reference: Released) -> None:
         """Take back the sites that can count again, name any change, and put the stand-ins in place."""
-        before, out = self._left_out, [member for member in self._members if member.watch.cause]
+        before, out = self._left_out, [remote for remote in self._remotes if remote.detector.cause]
         if not (before or out):
             return
         resting = cache(lambda: self._G(reference))
-        for member in out:
-            if reading := member.reading:
-                member.watch.reconsider(
-                    reading.surprise, reading.estimate, self._distance(member, reading.estimate, estimate, resting)
+        for remote in out:
+            if reading := remote.reading:
+                remote.detector.reconsider(
+                    reading.residual, reading.estimate, self._distance(remote, reading.estimate, estimate, resting)
                 )
-                if not member.watch.cause:
-                    estimate[member.site.states] = reading.estimate
-        self._left_out = [member for member in out if member.watch.cause]
+                if not remote.detector.cause:
+                    estimate[remote.site.states] = reading.estimate
+        self._left_out = [remote for remote in out if remote.detector.cause]
         if self._left_out != before:
             _name(number, set(self._left_out) - set(before), set(before) - set(self._left_out))
             self._place(estimate, resting())
 
-    def undone(self, estimate: Released, u: Released) -> tuple[Released, Released]:
+    def own_values(self, estimate: Released, u: Released) -> tuple[Released, Released]:
         """The sites' own estimates and inputs. One that is left out is steered to its stand-in, by its own law."""
-        reporting = [(member, member.reading) for member in self._left_out if member.reading]
+        reporting = [(remote, remote.reading) for remote in self._left_out if remote.reading]
         if not reporting:
             return estimate, u
         estimate, u = Released(estimate.copy()), Released(u.copy())
-        for member, reading in reporting:
-            states, inputs = member.site.states, member.site.inputs
-            u[inputs] = self._part(member).controller.inputs(
+        for remote, reading in reporting:
+            states, inputs = remote.site.states, remote.site.inputs
+            u[inputs] = self._part(remote).controller.inputs(
                 Released(reading.estimate - estimate[states]), Released(u[inputs])
             )
             estimate[states] = reading.estimate
         return estimate, saturated(u)
 
-    def _part(self, member: Member) -> Scenario:
-        if member not in self._parts:
-            self._parts[member] = member.whole.part_of(self._scenario)
-        return self._parts[member]
+    def _part(self, remote: RemoteSite) -> Scenario:
+        if remote not in self._parts:
+            self._parts[remote] = remote.unpooled.part_of(self._scenario)
+        return self._parts[remote]
 
-    def _distance(self, member: Member, own: Released, estimate: Released, resting: Callable[[], Array]) -> float:
+    def _distance(self, remote: RemoteSite, own: Released, estimate: Released, resting: Callable[[], Array]) -> float:
         """From its stand-in, or from where it last counted. Without that, from where it would rest.
 
         A platoon has no resting place along the road, so states that are weighed only by links don't count there.
         """
-        states = member.site.states
-        if not member.watch.has_counted:
-            part = self._part(member)
-            weighed = (part.fallback_Q or part.Q).diagonal([(a.model.n, a.count) for a in member.site.agents]) > 0
-            return member.distance(np.where(weighed, own - resting()[states], 0))
-        places = [estimate[states]] if member.last_counted is None else [estimate[states], member.last_counted]
-        return min(member.distance(own - place) for place in places)
+        states = remote.site.states
+        if not remote.detector.has_counted:
+            part = self._part(remote)
+            weighed = (part.fallback_Q or part.Q).diagonal([(a.model.n, a.count) for a in remote.site.agents]) > 0
+            return remote.distance(np.where(weighed, own - resting()[states], 0))
+        places = [estimate[states]] if remote.last_counted is None else [estimate[states], remote.last_counted]
+        return min(remote.distance(own - place) for place in places)
 
     def _place(self, estimate: Released, resting: Array) -> None:
         """Where the cost to go is least, given the sites that count: in a platoon, at the right gap and speed.
@@ -84,8 +84,8 @@ class StandIns:
         counts as all of its agents, and K is symmetric under that product.
         """
         free = np.zeros(len(estimate))
-        for member in self._left_out:
-            free[member.site.states] = 1
+        for remote in self._left_out:
+            free[remote.site.states] = 1
         pools = flat(released(self._scenario.agents), lambda agent: np.full(agent.model.n, agent.pool))
         direction = residual = free * self._K(resting - estimate)
         size = first = residual @ (pools * residual)
@@ -99,10 +99,10 @@ class StandIns:
             direction = residual + size / before * direction
 
 
-def _name(number: int, new: set[Member], back: set[Member]) -> None:
+def _name(number: int, new: set[RemoteSite], back: set[RemoteSite]) -> None:
     if back:
         log.info("From tick %d, the other sites' inputs take account of %s.", number, named(back))
     for cause in Cause:
-        if group := [member for member in new if member.watch.cause is cause]:
+        if group := [remote for remote in new if remote.detector.cause is cause]:
             level = logging.INFO if cause is Cause.NEW else logging.WARNING
             log.log(level, "From tick %d, the other sites' inputs leave out %s: %s.", number, named(group), cause)

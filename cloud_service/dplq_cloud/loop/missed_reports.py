@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection
 
-from dplq_cloud.loop.remote_site import Member
+from dplq_cloud.loop.remote_site import RemoteSite
 
 log = logging.getLogger(__name__)
 
@@ -11,21 +11,21 @@ _STEADY_ROUNDS = 10
 _MOST_NAMED = 10
 
 
-class Absences:
+class MissedReports:
     def __init__(self) -> None:
-        self._last_missed: dict[Member, int] = {}
+        self._last_missed: dict[RemoteSite, int] = {}
 
-    def note(self, number: int, absent: Collection[Member]) -> None:
-        if gone := [member for member in absent if member not in self._last_missed]:
+    def note(self, number: int, absent: Collection[RemoteSite]) -> None:
+        if gone := [remote for remote in absent if remote not in self._last_missed]:
             log.warning("No report from %s at tick %d: predicting until there is one.", named(gone), number)
         self._last_missed |= dict.fromkeys(absent, number)
-        if back := [member for member, missed in self._last_missed.items() if number == missed + _STEADY_ROUNDS]:
+        if back := [remote for remote, missed in self._last_missed.items() if number == missed + _STEADY_ROUNDS]:
             log.info("Reports from %s have been in use since tick %d.", named(back), number - _STEADY_ROUNDS + 1)
-            for member in back:
-                del self._last_missed[member]
+            for remote in back:
+                del self._last_missed[remote]
 
 
-def named(members: Collection[Member]) -> str:
-    names = sorted(member.name for member in members)
+def named(remotes: Collection[RemoteSite]) -> str:
+    names = sorted(remote.name for remote in remotes)
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

@@ -1,4 +1,4 @@
-"""What the cloud keeps of one site, all of which the site can bring back.
+"""What the cloud keeps of one site: whether it is present or late, its latest report, and its last inputs.
 
 The filter here runs the same code on the same values as the site's own, so on every tick whose report
 is used, the two estimates are equal. Predictions for a site that is away never feed into it.
@@ -17,8 +17,8 @@ from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits, initial_estimates, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated, unpack
-from dplq_cloud.faults.alarms import PlantTests
-from dplq_cloud.faults.detector import Cause, Watch
+from dplq_cloud.faults.alarms import PlantAlarms
+from dplq_cloud.faults.detector import Cause, FaultDetector
 from dplq_cloud.loop.admission import Admission
 
 _REPORTS_NEW = 100
@@ -50,7 +50,7 @@ class Reading(NamedTuple):
     tick: int
     noisy_output: Released | None
     estimate: Released
-    surprise: float
+    residual: float
 
 
 class Answer(NamedTuple):
@@ -59,16 +59,16 @@ class Answer(NamedTuple):
     message: wire.CloudMessage
 
 
-class Member:
-    """`site` has each pooled entry as one agent, and `whole` as the scenario has it."""
+class RemoteSite:
+    """`site` has each pooled entry as one agent, and `unpooled` as the scenario has it."""
 
-    def __init__(self, whole: Site) -> None:
-        self.whole, self.name, self.state = whole, whole.name, State.AWAY
-        self.site = site = whole.released
+    def __init__(self, unpooled: Site) -> None:
+        self.unpooled, self.name, self.state = unpooled, unpooled.name, State.AWAY
+        self.site = site = unpooled.released
         self._n, self._q, self._m = (total(site.agents, size) for size in "nqm")
         self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
         self._clip = InputLimits.of(site.agents, public=True)
-        self.watch = Watch(site.agents, self._clip)
+        self.detector = FaultDetector(site.agents, self._clip)
         self.last_counted: Released | None = None
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
@@ -76,7 +76,7 @@ class Member:
         self._replay: Reading | None = None
         self._following = False
         self.admission: Admission | None = None
-        self._tests: PlantTests | None = None
+        self._tests: PlantAlarms | None = None
         self.next_tick = self.missed = 0
         self.lateness = 0.0
 
@@ -91,8 +91,10 @@ class Member:
 
     @property
     def alarm(self) -> str | None:
-        if self.watch.cause and (self.watch.cause is not Cause.NEW or self.watch.reports_left_out > _REPORTS_NEW):
-            return f"left out, since {self.watch.cause}"
+        if self.detector.cause and (
+            self.detector.cause is not Cause.NEW or self.detector.reports_left_out > _REPORTS_NEW
+        ):
+            return f"left out, since {self.detector.cause}"
         return self._tests.finding if self._tests else None
 
     @property
@@ -111,8 +113,8 @@ class Member:
         if not (same_state and self._tests and self._tests.expects_the_same(admission.tests)):
             self._tests = admission.tests  # a mere reconnect ends no alarm
         self.admission, self._filter, self._clip = admission, admission.filter, admission.limits
-        self.watch.set_limits(admission.limits)
-        if not self.watch.has_counted:
+        self.detector.set_limits(admission.limits)
+        if not self.detector.has_counted:
             self._guess = admission.estimate
         self._following, self._pending, self.next_tick = False, None, admission.tick
         self._move(_ON_JOIN)
@@ -126,7 +128,7 @@ class Member:
     def miss(self) -> None:
         self._move(_ON_MISS)
 
-    def offer(self, reading: Reading) -> None:
+    def accept(self, reading: Reading) -> None:
         """For the open round."""
         self._pending = reading
         self.heard()
@@ -164,7 +166,7 @@ class Member:
         self.next_tick, self._following = tick + 1, not estimate
         innovation = self._filter.innovation(prior, y)
         self._tests.observe(y, innovation, before)
-        return Reading(tick, y, self._filter.update(prior, innovation), self._surprise(innovation))
+        return Reading(tick, y, self._filter.update(prior, innovation), self._residual(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
         """The inputs for its reading, unless it had them from the cloud before this one."""
@@ -188,22 +190,22 @@ class Member:
         reading, guess, self._guess = self.reading, self._guess, None
         if not reading:
             self.missed += 1
-        if not self.watch.cause:
+        if not self.detector.cause:
             own = reading.estimate if reading else self._predicted(estimate, self._clip(u)) if guess is None else guess
-            self.watch.judge(reading.surprise if reading else None, own, u)
-            if not self.watch.cause:
+            self.detector.judge(reading.residual if reading else None, own, u)
+            if not self.detector.cause:
                 return own
-            self.last_counted = None if self.watch.cause is Cause.RUNAWAY else Released(estimate.copy())
+            self.last_counted = None if self.detector.cause is Cause.RUNAWAY else Released(estimate.copy())
         return self._predicted(estimate, u)
 
     def distance(self, difference: Array) -> float:
-        """Of two estimates, in the units of a surprise."""
-        return self._surprise(self._filter.outputs(Released(difference)))
+        """Of two estimates, in the units of a residual."""
+        return self._residual(self._filter.outputs(Released(difference)))
 
     def _predicted(self, estimate: Released, u: Released) -> Released:
         return saturated(self._filter.predict(estimate, u))
 
-    def _surprise(self, outputs: Released) -> float:
+    def _residual(self, outputs: Released) -> float:
         assert self.admission is not None
         scaled = np.abs(outputs)
         scaled /= self.admission.deviations

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 
 from dplq import limits
-from dplq_cloud.loop.remote_site import Member
+from dplq_cloud.loop.remote_site import RemoteSite
 
 
-def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime: bool) -> tuple[int, int]:
+def resume(present: Sequence[RemoteSite], fresh: int, ticks: int | None, *, realtime: bool) -> tuple[int, int]:
     """The run's first round and the round to go on with, both `fresh` for a new run.
 
     A cloud that died while sending a lockstep round's inputs left some sites one round ahead. That round
     is then worked out again, and those sites get a `replay` of the estimate that they had in it.
     """
-    brought = {member: member.admission.position for member in present if member.admission}
+    brought = {remote: remote.admission.position for remote in present if remote.admission}
     positions = sorted((position for position in brought.values() if position), key=lambda position: position.round)
     if not positions:
         return fresh, fresh
@@ -27,9 +27,9 @@ def resume(present: Sequence[Member], fresh: int, ticks: int | None, *, realtime
         return (fresh, fresh) if ticks and number - first >= ticks else (first, number)
     if ticks and following - first > ticks:
         return fresh, fresh
-    reached = {member: position.round + 1 if position else first for member, position in brought.items()}
+    reached = {remote: position.round + 1 if position else first for remote, position in brought.items()}
     number = following - 1 if following - 1 in reached.values() else following
-    for member, own in reached.items():
+    for remote, own in reached.items():
         if own == number + 1:
-            member.replay()
+            remote.replay()
     return first, number

@@ -14,7 +14,7 @@ from dplq.wire.address import Address
 from dplq.wire.metrics import Reading, Samples, serve_metrics
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
 from dplq_cloud.loop.coordinator import Coordinator, Round
-from dplq_cloud.loop.remote_site import Member
+from dplq_cloud.loop.remote_site import RemoteSite
 
 log = logging.getLogger(__name__)
 
@@ -48,14 +48,14 @@ class Monitor:
     def expose(self, address: Address, core: Coordinator) -> None:
         from prometheus_client import Histogram
 
-        def by_site(read: Callable[[Member], float]) -> Callable[[], Samples]:
-            return lambda: [({"site": member.name}, read(member)) for member in core.members.values()]
+        def by_site(read: Callable[[RemoteSite], float]) -> Callable[[], Samples]:
+            return lambda: [({"site": remote.name}, read(remote)) for remote in core.remotes.values()]
 
         readings: list[Reading] = [
             ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
             ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
-            ("dplq_sites", "Sites in the scenario.", lambda: len(core.members)),
+            ("dplq_sites", "Sites in the scenario.", lambda: len(core.remotes)),
             (
                 "dplq_site_alarm",
                 "Whether the site has an alarm. The status gives its cause.",
@@ -75,7 +75,7 @@ class Monitor:
         while True:
             silence = max(2, 3 * core.period) if core.realtime else 2
             ticking = time.monotonic() - self._latest_with_report < silence
-            calm = not any(member.alarm for member in core.members.values())
+            calm = not any(remote.alarm for remote in core.remotes.values())
             for name, well in ((LOOP_SERVICE, ticking), (PLANTS_SERVICE, ticking and calm)):
                 if well != shown.get(name):
                     await self.health.set(name, _Health.SERVING if well else _Health.NOT_SERVING)
@@ -86,7 +86,7 @@ class Monitor:
         while True:
             rounds, missed = self.rounds, core.missed
             await asyncio.sleep(_STATUS_SECONDS)
-            sites = f"{_connected(core)} of {len(core.members)} sites connected"
+            sites = f"{_connected(core)} of {len(core.remotes)} sites connected"
             if core.started:
                 rate, lost = (self.rounds - rounds) / _STATUS_SECONDS, core.missed - missed
                 line = "Tick %d: %s, %.1f ticks/s, %d reports missed, latency %.1f ms."
@@ -98,23 +98,23 @@ class Monitor:
 def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
     clock = wire.CLOCK_REALTIME if core.realtime else wire.CLOCK_LOCKSTEP
     reply = wire.StatusReply(clock=clock, period=core.period, ticking=core.started, round=core.round)
-    for member in core.members.values():
+    for remote in core.remotes.values():
         row = reply.sites.add(
-            name=member.name,
-            agents=sum(agent.count for agent in member.whole.agents),
-            connected=member.connected,
-            controlled=member.controlled,
-            tick=member.next_tick,
-            lateness=member.lateness,
-            missed=member.missed,
-            alarm=member.alarm,
-            left_out=member.watch.cause,
-            address=unquote(peers.get(member.name, "")).partition(":")[2],
+            name=remote.name,
+            agents=sum(agent.count for agent in remote.unpooled.agents),
+            connected=remote.connected,
+            controlled=remote.controlled,
+            tick=remote.next_tick,
+            lateness=remote.lateness,
+            missed=remote.missed,
+            alarm=remote.alarm,
+            left_out=remote.detector.cause,
+            address=unquote(peers.get(remote.name, "")).partition(":")[2],
         )
-        if joined := member.admission:
+        if joined := remote.admission:
             row.epsilon, row.delta, row.reference_digest = (joined.epsilon, joined.delta, joined.reference_digest[:16])
     return reply
 
 
 def _connected(core: Coordinator) -> int:
-    return sum(member.connected for member in core.members.values())
+    return sum(remote.connected for remote in core.remotes.values())

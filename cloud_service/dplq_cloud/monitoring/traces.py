@@ -13,7 +13,7 @@ from dplq_cloud.loop.coordinator import Coordinator, Round
 
 class Traces:
     def __init__(self, core: Coordinator) -> None:
-        self._sites = {name: member.site for name, member in core.members.items()}
+        self._sites = {name: remote.site for name, remote in core.remotes.items()}
         self._history: History[Round] = History(self._follow)
         self._started = False
         self.observe = self._history.observe

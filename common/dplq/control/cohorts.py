@@ -1,4 +1,4 @@
-"""Agents that are designed as one: an entry, or each of its agents where their blocks of the cost differ."""
+"""Cohorts, the agents that share one design: an entry, or each of its agents where their blocks of the cost differ."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -30,11 +30,11 @@ from dplq.problem.vectors import places
 from dplq.problem.weights import BlockWeight
 
 
-class Unit:
-    """`number` is its place among the scenario's units, and `entry` that of the entry that it comes from.
+class Cohort:
+    """`number` is its place among the scenario's cohorts, and `entry` that of the entry that it comes from.
 
-    A pooled unit's own law is that of all its agents together. Q, R, the loop and the cloud's filter are then
-    those of their mean, and `apart` has the loop of their departures from it, under the weights `of_departures`.
+    A pooled cohort's own law is that of all its agents together. Q, R, the loop and the cloud's filter are then
+    those of their mean, and `departures` has the loop of their departures from it, under the weights `of_departures`.
     """
 
     def __init__(
@@ -51,10 +51,10 @@ class Unit:
         self._of_departures = of_departures
 
     @cached_property
-    def apart(self) -> "Unit":
+    def departures(self) -> "Cohort":
         if self._of_departures is None:
             return self
-        return Unit(self.number, self.entry, self.agent.unpooled(), *self._of_departures)
+        return Cohort(self.number, self.entry, self.agent.unpooled(), *self._of_departures)
 
     def with_agent(self, agent: Agent) -> Self:
         """The same agents, with other privacy or feedback."""
@@ -62,7 +62,7 @@ class Unit:
 
     @cached_property
     def kind(self) -> object:
-        """Equal for units whose loops and filters are, so that a large fleet's figures are worked out once."""
+        """Equal for cohorts whose loops and filters are, so that a large fleet's figures are worked out once."""
         return (
             self.model,
             self.agent.feedback,
@@ -73,7 +73,7 @@ class Unit:
             self.agent.output_noise.multiplier,
         )
 
-    def self_steering(self) -> Self:
+    def with_own_loop(self) -> Self:
         """A copy whose site closes the loop even under Algorithm 1, for ticks on which nothing is released."""
         other = self.with_agent(self.agent)
         other.loop = own_loop(self.model, self.own_law, drift=self.agent.drifts)
@@ -171,8 +171,8 @@ def _sensitivity(loop: OwnLoop, shape: bytes, adjacency: bytes) -> float:
     return whitened.peak_gain(np.eye(len(A), len(sizes), -len(loop.twin_A)) * sizes)
 
 
-def units(problem: Problem) -> list[Unit]:
-    found: list[Unit] = []
+def cohorts(problem: Problem) -> list[Cohort]:
+    found: list[Cohort] = []
     agents = problem.agents
     for entry, (agent, states, inputs) in enumerate(zip(agents, places(agents, "n"), places(agents, "m"), strict=True)):
         Q, R = problem.Q.own_blocks(states, agent.model.n), problem.R.own_blocks(inputs, agent.model.m)
@@ -181,39 +181,41 @@ def units(problem: Problem) -> list[Unit]:
             assert isinstance(problem.R, BlockWeight)
             Q_mean, Q_apart = problem.Q.of_pool(agent.model.n, agent.pool)
             R_mean, R_apart = problem.R.of_pool(agent.model.m, agent.pool)
-            found.append(Unit(len(found), entry, agent, Q_mean, R_mean, (Q_apart, R_apart)))
+            found.append(Cohort(len(found), entry, agent, Q_mean, R_mean, (Q_apart, R_apart)))
         elif len(Q) == len(R) == 1:
-            found.append(Unit(len(found), entry, agent, Q[0], R[0]))
+            found.append(Cohort(len(found), entry, agent, Q[0], R[0]))
         else:
             for row in range(agent.count):
-                found.append(Unit(len(found), entry, agent.single(row), Q[row % len(Q)], R[row % len(R)]))
+                found.append(Cohort(len(found), entry, agent.single(row), Q[row % len(Q)], R[row % len(R)]))
     return found
 
 
-def over_units(units: Iterable[Unit], pick: Callable[[Unit], Array]) -> BlockDiagonal:
+def over_cohorts(cohorts: Iterable[Cohort], pick: Callable[[Cohort], Array]) -> BlockDiagonal:
     """The matrix with this block for every agent."""
-    return BlockDiagonal((pick(unit), unit.count) for unit in units)
+    return BlockDiagonal((pick(cohort), cohort.count) for cohort in cohorts)
 
 
-def over_rows(units: Iterable[Unit], pick: Callable[[Unit], Array]) -> BlockDiagonal:
+def over_rows(cohorts: Iterable[Cohort], pick: Callable[[Cohort], Array]) -> BlockDiagonal:
     """The matrix with this block for every released row."""
-    return BlockDiagonal((pick(unit), unit.rows) for unit in units)
+    return BlockDiagonal((pick(cohort), cohort.rows) for cohort in cohorts)
 
 
-def of_own_laws(units: Sequence[Unit], pick: Callable[[Unit], Array]) -> Callable[[Array], Array]:
-    """As `over_units`, for a matrix that differs between a pooled unit's mean and the departures from that."""
-    on_each = over_units(units, lambda unit: pick(unit.apart))
-    if all(unit.pool == 1 for unit in units):
+def of_own_laws(cohorts: Sequence[Cohort], pick: Callable[[Cohort], Array]) -> Callable[[Array], Array]:
+    """As `over_cohorts`, for a matrix that differs between a pooled cohort's mean and the departures from that."""
+    on_each = over_cohorts(cohorts, lambda cohort: pick(cohort.departures))
+    if all(cohort.pool == 1 for cohort in cohorts):
         return on_each
-    on_means = over_rows(units, lambda unit: pick(unit) - pick(unit.apart))
-    into, out = (Means((pick(unit).shape[axis], unit.count, unit.pool > 1) for unit in units) for axis in (1, 0))
+    on_means = over_rows(cohorts, lambda cohort: pick(cohort) - pick(cohort.departures))
+    into, out = (
+        Means((pick(cohort).shape[axis], cohort.count, cohort.pool > 1) for cohort in cohorts) for axis in (1, 0)
+    )
     return lambda x: on_each(x) + out.spread(on_means(into(x)))
 
 
-def own_starts(units: Iterable[Unit]) -> Secret:
-    return Secret(np.concatenate([unit.own_start for unit in units]))
+def own_starts(cohorts: Iterable[Cohort]) -> Secret:
+    return Secret(np.concatenate([cohort.own_start for cohort in cohorts]))
 
 
-def least_noise(units: Iterable[Unit]) -> Noise:
-    """On the releases of one entry, whose units' noises differ at most in scale."""
-    return min((unit.released_noise for unit in units), key=lambda noise: float(noise.deviations[0]))
+def least_noise(cohorts: Iterable[Cohort]) -> Noise:
+    """On the releases of one entry, whose cohorts' noises differ at most in scale."""
+    return min((cohort.released_noise for cohort in cohorts), key=lambda noise: float(noise.deviations[0]))

@@ -13,7 +13,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.blocks import block_diagonal
-from dplq.control.cohorts import Unit
+from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
 from dplq.problem.model import Model
 
@@ -31,28 +31,28 @@ def report_window(margin: float) -> float:
     return min(_LATEST_REPORT, 0.6 * margin)
 
 
-def input_patience(margin: float) -> float:
+def input_timeout(margin: float) -> float:
     """How long a site waits for its inputs."""
     return min(LATEST_INPUT, 0.8 * margin)
 
 
 def delay_margins(scenario: Scenario) -> list[float]:
-    """For each unit, the least lasting delay at which a loop that it is in is unstable, or 1 if there is none below.
+    """For each cohort, the least lasting delay at which a loop that it is in is unstable, or 1 if there is none below.
 
     Those loops are its own law's, its departure's from its class, and where that is small enough to try, the
     one that couples all classes. A margin is rounded down to 1/64.
     """
-    units, controller = scenario.units, scenario.controller
+    cohorts, controller = scenario.cohorts, scenario.controller
     of_kind: dict[object, float] = {}
-    for unit in units:
-        if unit.kind not in of_kind:
-            loops = [(unit, unit.own_law), (unit, controller.deviation_law(unit.number))]
-            if unit.pool > 1:
-                loops.append((unit.apart, unit.apart.own_law))
-            of_kind[unit.kind] = min(_margin([own], law.L) for own, law in loops if law)
-    margins = [of_kind[unit.kind] for unit in units]
+    for cohort in cohorts:
+        if cohort.kind not in of_kind:
+            loops = [(cohort, cohort.own_law), (cohort, controller.deviation_law(cohort.number))]
+            if cohort.pool > 1:
+                loops.append((cohort.departures, cohort.departures.own_law))
+            of_kind[cohort.kind] = min(_margin([own], law.L) for own, law in loops if law)
+    margins = [of_kind[cohort.kind] for cohort in cohorts]
     entries, means = controller.means_law()
-    coupled = _margin([units[entry] for entry in entries], means.L) if len(means.A) <= _MOST_COUPLED_STATES else 1
+    coupled = _margin([cohorts[entry] for entry in entries], means.L) if len(means.A) <= _MOST_COUPLED_STATES else 1
     # Agents that the cost does not couple are as they are alone. Any loss beyond the worst of those is everyone's.
     return [min(margin, coupled) for margin in margins] if coupled < min(margins) else margins
 
@@ -66,8 +66,8 @@ def delay_note(names: Sequence[str], margin: float, period: float) -> str:
     )
 
 
-def _margin(units: Sequence[Unit], L: Array) -> float:
-    unstable = _unstable_under(units, L)
+def _margin(cohorts: Sequence[Cohort], L: Array) -> float:
+    unstable = _unstable_under(cohorts, L)
     first = next((step for step in range(_STRIDE, _STEPS + 1, _STRIDE) if unstable(step)), None)
     if first is None:
         return 1.0
@@ -76,31 +76,35 @@ def _margin(units: Sequence[Unit], L: Array) -> float:
     return float((first - 1) / _STEPS)
 
 
-def _unstable_under(units: Sequence[Unit], L: Array) -> Callable[[int], bool]:
-    """One agent of each unit under the gain L. Each vector below is a matrix that picks it from the loop's state."""
+def _unstable_under(cohorts: Sequence[Cohort], L: Array) -> Callable[[int], bool]:
+    """One agent of each cohort under the gain L. Each vector below is a matrix that picks it from the loop's state."""
 
-    def matrix(pick: Callable[[Unit], Array]) -> Array:
-        return block_diagonal(map(pick, units))
+    def matrix(pick: Callable[[Cohort], Array]) -> Array:
+        return block_diagonal(map(pick, cohorts))
 
-    A, B, C = matrix(lambda unit: unit.model.A), matrix(lambda unit: unit.model.B), matrix(lambda unit: unit.model.C)
-    own_C, (n, m) = matrix(lambda unit: unit.loop.sensed.C), B.shape
+    A, B, C = (
+        matrix(lambda cohort: cohort.model.A),
+        matrix(lambda cohort: cohort.model.B),
+        matrix(lambda cohort: cohort.model.C),
+    )
+    own_C, (n, m) = matrix(lambda cohort: cohort.loop.sensed.C), B.shape
     sizes = [n, own_C.shape[1], n, n, m]
     x, z, twin, estimate, before = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     innovation = C @ x - own_C @ z
-    estimate = estimate + matrix(lambda unit: unit.steady.F) @ (C @ twin + innovation - C @ estimate)
-    z = z + matrix(lambda unit: unit.loop.filter.F) @ innovation
-    twin = twin + matrix(lambda unit: unit.loop.filter.F[: unit.model.n]) @ innovation
-    steering = (L - matrix(lambda unit: unit.loop.L[:, : unit.model.n])) @ estimate
-    u = steering + matrix(lambda unit: unit.loop.L) @ z
+    estimate = estimate + matrix(lambda cohort: cohort.steady.F) @ (C @ twin + innovation - C @ estimate)
+    z = z + matrix(lambda cohort: cohort.loop.filter.F) @ innovation
+    twin = twin + matrix(lambda cohort: cohort.loop.filter.F[: cohort.model.n]) @ innovation
+    steering = (L - matrix(lambda cohort: cohort.loop.L[:, : cohort.model.n])) @ estimate
+    u = steering + matrix(lambda cohort: cohort.loop.L) @ z
     following = [
-        matrix(lambda unit: unit.loop.sensed.A) @ z + matrix(lambda unit: unit.loop.sensed.B) @ u,
-        matrix(lambda unit: unit.loop.twin_A) @ twin + matrix(lambda unit: unit.loop.twin_B) @ steering,
+        matrix(lambda cohort: cohort.loop.sensed.A) @ z + matrix(lambda cohort: cohort.loop.sensed.B) @ u,
+        matrix(lambda cohort: cohort.loop.twin_A) @ twin + matrix(lambda cohort: cohort.loop.twin_B) @ steering,
         (A + B @ L) @ estimate,
         u,
     ]
 
     def unstable(step: int) -> bool:
-        fresh = matrix(lambda unit: _held(unit.model)[_STEPS - step])
+        fresh = matrix(lambda cohort: _held(cohort.model)[_STEPS - step])
         loop = np.vstack([A @ x + fresh @ u + (B - fresh) @ before, *following])
         return bool(np.abs(np.linalg.eigvals(loop)).max() > 1 + 1e-9)
 

@@ -8,7 +8,7 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array, require_dense
-from dplq.control.cohorts import Unit, units
+from dplq.control.cohorts import Cohort, cohorts
 from dplq.control.controller import Controller
 from dplq.control.kalman import Filter
 from dplq.control.targets import beyond_limits
@@ -27,15 +27,15 @@ class Scenario(Problem):
     """
 
     @cached_property
-    def units(self) -> list[Unit]:
-        return units(self)
+    def cohorts(self) -> list[Cohort]:
+        return cohorts(self)
 
     @cached_property
     def controller(self) -> Controller:
         # First, since their failure names the agent.
-        _ = [(unit.own_law, unit.apart.own_law) for unit in self.units if unit.agent.local]
+        _ = [(cohort.own_law, cohort.departures.own_law) for cohort in self.cohorts if cohort.agent.local]
         self._require_holdable()
-        return Controller([unit.agent for unit in self.units], self.Q, self.R)
+        return Controller([cohort.agent for cohort in self.cohorts], self.Q, self.R)
 
     def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
         """If this Q misses a mode that does not decay, the site's own blocks serve after all."""
@@ -54,21 +54,21 @@ class Scenario(Problem):
 
     def _require_holdable(self) -> None:
         """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
-        for unit in (unit for unit in self.units if unit.agent.drifts):
-            stated: dict[Key, Array] = {("reference",): unit.agent.reference}
-            for number, (_, reference) in enumerate(unit.agent.schedule.entries if unit.agent.schedule else ()):
+        for cohort in (cohort for cohort in self.cohorts if cohort.agent.drifts):
+            stated: dict[Key, Array] = {("reference",): cohort.agent.reference}
+            for number, (_, reference) in enumerate(cohort.agent.schedule.entries if cohort.agent.schedule else ()):
                 stated["schedule", number, "reference"] = reference
             for key, reference in stated.items():
-                if problem := beyond_limits(unit, reference):
-                    raise InputError(problem, "agents", unit.entry, "private", *key)
+                if problem := beyond_limits(cohort, reference):
+                    raise InputError(problem, "agents", cohort.entry, "private", *key)
 
-    def entries(self) -> list[tuple[Agent, list[Unit]]]:
-        """Each entry with its units."""
-        return [(self.agents[entry], list(own)) for entry, own in groupby(self.units, lambda unit: unit.entry)]
+    def entries(self) -> list[tuple[Agent, list[Cohort]]]:
+        """Each entry with its cohorts."""
+        return [(self.agents[entry], list(own)) for entry, own in groupby(self.cohorts, lambda cohort: cohort.entry)]
 
     def filter(self) -> Filter:
         """The cloud's, which each site mirrors."""
-        return Filter([(unit.model, unit.steady.F, unit.rows) for unit in self.units])
+        return Filter([(cohort.model, cohort.steady.F, cohort.rows) for cohort in self.cohorts])
 
     def gains(self) -> dict[str, Array]:
         """The paper's K, L and M as whole matrices. python-control's `dlqr` returns −L."""
@@ -81,7 +81,7 @@ class Scenario(Problem):
 
     def with_agents(self, agents: Iterable[Agent]) -> Self:
         other = super().with_agents(agents)
-        for designed in ("units", "controller", "fallback"):
+        for designed in ("cohorts", "controller", "fallback"):
             vars(other).pop(designed, None)
         return other
 
@@ -104,5 +104,5 @@ class Scenario(Problem):
     def _with_each(self, change: Callable[[Agent], Agent]) -> Self:
         """For changes that the controller does not depend on, so that it is shared."""
         other = self.with_agents(map(change, self.agents))
-        other.controller = self.controller.pooled_as([unit.agent for unit in other.units])
+        other.controller = self.controller.pooled_as([cohort.agent for cohort in other.cohorts])
         return other

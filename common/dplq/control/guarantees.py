@@ -13,7 +13,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.systems import System
-from dplq.control.cohorts import Unit
+from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import cloud_references
@@ -33,21 +33,25 @@ class Hidden:
 
 def hidden(scenario: Scenario) -> Iterator[Hidden]:
     """For each entry, what holds for every one of its agents."""
-    of_kind = {kind: covered_sizes(unit) for kind, unit in {unit.kind: unit for unit in scenario.units}.items()}
-    for _, units in scenario.entries():
-        least = (np.min(event, axis=0).tolist() for event in zip(*(of_kind[unit.kind] for unit in units), strict=True))
+    of_kind = {
+        kind: covered_sizes(cohort) for kind, cohort in {cohort.kind: cohort for cohort in scenario.cohorts}.items()
+    }
+    for _, cohorts in scenario.entries():
+        least = (
+            np.min(event, axis=0).tolist() for event in zip(*(of_kind[cohort.kind] for cohort in cohorts), strict=True)
+        )
         yield Hidden(*([None if size == np.inf else size for size in sizes] for sizes in least))
 
 
-def covered_sizes(unit: Unit) -> tuple[Array, Array, Array]:
+def covered_sizes(cohort: Cohort) -> tuple[Array, Array, Array]:
     """Of pushes, pulses and steps."""
-    model = unit.model
-    A, C = unit.loop.response if unit.agent.local else (model.A, model.C)
-    whitened = System(A, np.linalg.solve(unit.noise.factor / unit.agent.output_noise.multiplier, C))
+    model = cohort.model
+    A, C = cohort.loop.response if cohort.agent.local else (model.A, model.C)
+    whitened = System(A, np.linalg.solve(cohort.noise.factor / cohort.agent.output_noise.multiplier, C))
     pushes = np.eye(len(A), model.n)
     pulses = pushes @ model.E[:, : model.disturbances]
     steps = np.full(model.disturbances, np.inf)
-    if unit.agent.drifts:  # to the site's filter, a step is a push to a disturbance
+    if cohort.agent.drifts:  # to the site's filter, a step is a push to a disturbance
         steps = whitened.free_norms(np.eye(len(A), model.disturbances, -model.n))
     with np.errstate(divide="ignore"):
         return 1 / whitened.free_norms(pushes), 1 / whitened.free_norms(pulses), 1 / steps

@@ -1,4 +1,4 @@
-"""Tests of whether a plant follows its model, run on a block of ticks at a time.
+"""Tests on a filter's innovations, of whether a plant follows its model. They run on a block of ticks at a time.
 
 Each sets the filter against a rival that predicts from the same past, and adds up the log of their likelihood
 ratio (Page's cumulative sum). If the model is true, a sum reaches h with probability below e^−h from any start.
@@ -18,10 +18,10 @@ BLOCK = 10
 """Ticks to a block."""
 
 _THRESHOLD = 20.0
-_MOST_WATCHED = 64
+_MOST_TESTED = 64
 
 
-class Evidence:
+class Cusum:
     """One block counts for at most a quarter of the threshold, so a glitch or a start raises nothing."""
 
     def __init__(self, size: int) -> None:
@@ -91,15 +91,15 @@ class Expected(NamedTuple):
     S: Array
 
 
-class Watched:
+class TestedRows:
     """The rows that are tested: each agent of a small entry, and the mean of a large one."""
 
     def __init__(self, entries: Sequence[Expected]) -> None:
         self.entries, self._agents = entries, [entry.agent for entry in entries]
-        self.pools = [agent.count if agent.count > _MOST_WATCHED else 1 for agent in self._agents]
+        self.pools = [agent.count if agent.count > _MOST_TESTED else 1 for agent in self._agents]
         self.rows = [agent.count // pool for agent, pool in zip(self._agents, self.pools, strict=True)]
         self.outputs, self.inputs = (
-            Means((getattr(a.model, size), a.count, a.count > _MOST_WATCHED) for a in self._agents) for size in "qm"
+            Means((getattr(a.model, size), a.count, a.count > _MOST_TESTED) for a in self._agents) for size in "qm"
         )
 
     def per_output(self, values: Sequence[Array]) -> Array:
@@ -112,12 +112,12 @@ class Watched:
         return first_named(self._agents, self.rows, raised, size)
 
 
-class DeadInputs(Evidence):
+class DeadInputs(Cusum):
     """The rival has the inputs do nothing. The innovations would then follow the filter's error under −B u."""
 
-    def __init__(self, watched: Watched) -> None:
-        super().__init__(sum(watched.rows))
-        parts = list(zip(watched.entries, watched.pools, watched.rows, strict=True))
+    def __init__(self, tested: TestedRows) -> None:
+        super().__init__(sum(tested.rows))
+        parts = list(zip(tested.entries, tested.pools, tested.rows, strict=True))
         self._carry = BlockDiagonal((e.model.A - e.model.A @ e.F @ e.model.C, rows) for e, _, rows in parts)
         self._B = BlockDiagonal((entry.model.B, rows) for entry, _, rows in parts)
         self._C = BlockDiagonal((entry.model.C, rows) for entry, _, rows in parts)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
-from dplq.control.cohorts import Unit, of_own_laws
+from dplq.control.cohorts import Cohort, of_own_laws
 from dplq.control.drift import Target
 from dplq.problem.vectors import InputLimits
 
@@ -17,19 +17,20 @@ _MOST_CORNERS = 64
 class Targets:
     """Both parts are zero for an agent without drift."""
 
-    def __init__(self, units: Sequence[Unit]) -> None:
+    def __init__(self, cohorts: Sequence[Cohort]) -> None:
         def matrix(pick: Callable[[Target], Array], *, of_estimate: bool = False) -> Callable[[Array], Array]:
             return of_own_laws(
-                units, lambda unit: np.pad(pick(_target(unit)), ((0, 0), (unit.model.n if of_estimate else 0, 0)))
+                cohorts,
+                lambda cohort: np.pad(pick(_target(cohort)), ((0, 0), (cohort.model.n if of_estimate else 0, 0))),
             )
 
         self._G, self._G_d = matrix(lambda aim: aim.G), matrix(lambda aim: aim.G_d, of_estimate=True)
         self._U, self._U_d = matrix(lambda aim: aim.U), matrix(lambda aim: aim.U_d, of_estimate=True)
         self._spare_G, self._spare_U = matrix(lambda aim: aim.spare_G), matrix(lambda aim: aim.spare_U)
-        self._clip = InputLimits.of([unit.agent for unit in units])
-        self.can_share = any(unit.model.limited and _target(unit).spare_U.any() for unit in units)
+        self._clip = InputLimits.of([cohort.agent for cohort in cohorts])
+        self.can_share = any(cohort.model.limited and _target(cohort).spare_U.any() for cohort in cohorts)
 
-    def aim(self, reference: Secret) -> None:
+    def set_reference(self, reference: Secret) -> None:
         self._x, self._u = self._G(reference), self._U(reference)
 
     def at(self, estimate: Secret) -> tuple[Secret, Secret]:
@@ -46,19 +47,19 @@ class Targets:
         return self._spare_G(change), change
 
 
-def beyond_limits(unit: Unit, reference: Array, *, under_any_load: bool = False) -> str | None:
+def beyond_limits(cohort: Cohort, reference: Array, *, under_any_load: bool = False) -> str | None:
     """What is wrong, if no input within the limits holds this reference, whichever recorded load acts.
 
     With `under_any_load`, it is enough that one of them makes it so. Without drift, loads are not counted.
     """
-    model, aim = unit.model, _target(unit)
+    model, aim = cohort.model, _target(cohort)
     if not model.limited:
         return None
     departures = np.unique(np.atleast_2d(reference - model.operating_state), axis=0)
-    ranges = [{0, one.values.min(), one.values.max()} if one else {0} for one in unit.agent.series]
+    ranges = [{0, one.values.min(), one.values.max()} if one else {0} for one in cohort.agent.series]
     loads = np.array(sorted(itertools.islice(itertools.product(*ranges), _MOST_CORNERS), key=np.linalg.norm))
-    u = (departures @ (aim.U if unit.agent.drifts else unit.own_law.U).T)[:, None]
-    if unit.agent.drifts:
+    u = (departures @ (aim.U if cohort.agent.drifts else cohort.own_law.U).T)[:, None]
+    if cohort.agent.drifts:
         u = u + loads @ aim.U_d[:, : len(ranges)].T
     clip = InputLimits(*model.departure_limits)
     u = u + _shared_out(u, clip, lambda change: change @ aim.spare_U.T)
@@ -87,6 +88,6 @@ def _shared_out(u: Array, clip: InputLimits, spare: Callable[[Array], Array]) ->
     return change
 
 
-def _target(unit: Unit) -> Target:
-    n, m = unit.model.B.shape
-    return unit.loop.target or Target(*map(np.zeros, [(n, n), (m, n), (n, 0), (m, 0), (n, m), (m, m)]))
+def _target(cohort: Cohort) -> Target:
+    n, m = cohort.model.B.shape
+    return cohort.loop.target or Target(*map(np.zeros, [(n, n), (m, n), (n, 0), (m, 0), (n, m), (m, m)]))

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from dplq.control.cohorts import Unit, least_noise
+from dplq.control.cohorts import Cohort, least_noise
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note
 from dplq.control.design import Scenario
 from dplq.control.guarantees import Hidden, cautions, hidden, not_hidden
@@ -106,13 +106,13 @@ class Analysis:
 
 def analyze(scenario: Scenario) -> Analysis:
     """The steady-state errors and costs, against true references and averaged over their noise."""
-    prices, units = Prices(scenario), scenario.units
-    outputs, references = sum(map(prices.from_outputs, units)), sum(map(prices.from_reference, units))
+    prices, cohorts = Prices(scenario), scenario.cohorts
+    outputs, references = sum(map(prices.from_outputs, cohorts)), sum(map(prices.from_reference, cohorts))
     of_privacy = outputs + references
     margins = delay_margins(scenario)
     entries = zip(scenario.entries(), hidden(scenario), strict=True)
     agents = [_agent(*entry, sizes, prices, of_privacy, scenario.period, margins) for entry, sizes in entries]
-    rate = sum(map(prices.rate, units))
+    rate = sum(map(prices.rate, cohorts))
     paper = _paper(scenario, prices)
     alternatives = {
         "analytic": scenario.with_privacy(lambda privacy: replace(privacy, calibration="analytic")),
@@ -149,9 +149,15 @@ def analyze(scenario: Scenario) -> Analysis:
 
 
 def _agent(
-    agent: Agent, units: list[Unit], sizes: Hidden, prices: Prices, total: float, period: float, margins: list[float]
+    agent: Agent,
+    cohorts: list[Cohort],
+    sizes: Hidden,
+    prices: Prices,
+    total: float,
+    period: float,
+    margins: list[float],
 ) -> AgentAnalysis:
-    privacy, cost = agent.privacy, sum(map(prices.of_privacy, units))
+    privacy, cost = agent.privacy, sum(map(prices.of_privacy, cohorts))
     reference = agent.budgets.get("reference")
     return AgentAnalysis(
         name=agent.name,
@@ -162,17 +168,17 @@ def _agent(
         delta=privacy.trajectory.delta,
         reference_epsilon=reference.epsilon if reference else None,
         reference_delta=reference.delta if reference else None,
-        output_noise=least_noise(units).deviations.tolist(),
+        output_noise=least_noise(cohorts).deviations.tolist(),
         reference_noise=agent.reference_noise.of_mean(agent.pool).deviations.tolist(),
-        mse_prior=sum(unit.mse_prior for unit in units),
-        mse_posterior=sum(unit.mse_posterior for unit in units),
+        mse_prior=sum(cohort.mse_prior for cohort in cohorts),
+        mse_posterior=sum(cohort.mse_posterior for cohort in cohorts),
         cost_of_privacy=cost,
         share=cost / total if total else 0.0,
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=sizes,
         pooled=agent.pooled,
-        delay_margin=min(margins[unit.number] for unit in units),
-        settling_ticks=max(unit.loop.settling_ticks for unit in units),
+        delay_margin=min(margins[cohort.number] for cohort in cohorts),
+        settling_ticks=max(cohort.loop.settling_ticks for cohort in cohorts),
         not_hidden=not_hidden(agent, sizes),
         disturbance_epsilon=privacy.disturbance.epsilon if privacy.disturbance else None,
         disturbance_delta=privacy.disturbance.delta if privacy.disturbance else None,

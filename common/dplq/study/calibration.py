@@ -90,7 +90,9 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     def error(epsilon: float) -> float:
         return posterior_mse(scenario.with_epsilon(epsilon))
 
-    floor = sum(u.rows / u.pool * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.units)
+    floor = sum(
+        u.rows / u.pool * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.cohorts
+    )
     least = _crossing(error, high)[1] if high > floor else math.inf
     most = _crossing(error, low)[0] if low > floor else MOST
     if least == math.inf or most == 0:
@@ -104,7 +106,7 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     paper = {"epsilon_min": ends[0], "epsilon_max": ends[1], "reason": reasons.get("reason")}
     notes = _notes(scenario, least)
     if most < MOST:
-        smoothed = sum(map(smoothed_mse, scenario.with_epsilon(most).units))
+        smoothed = sum(map(smoothed_mse, scenario.with_epsilon(most).cohorts))
         notes.append(
             f"The band is on the error of the cloud's live filter. Afterwards, by smoothing its records, the cloud "
             f"gets {smoothed:.4g} where that filter has {low:g}."
@@ -153,7 +155,9 @@ def _least_sum(scenario: Scenario, cap: float, common: float) -> list[AgentEpsil
 
     def costs(epsilons: Array) -> Array:
         moved = (agent.with_privacy(agent.privacy.at(e)) for agent, e in zip(agents, epsilons.tolist(), strict=True))
-        return np.array([prices.of_privacy(unit.with_agent(a)) for unit, a in zip(scenario.units, moved, strict=True)])
+        return np.array(
+            [prices.of_privacy(cohort.with_agent(a)) for cohort, a in zip(scenario.cohorts, moved, strict=True)]
+        )
 
     # No agent's ε can exceed the sum that the common ε already achieves.
     knots = np.geomspace(max(common * 1e-4, LEAST), max(common * min(scenario.count, 1e4), 2 * common), 60)

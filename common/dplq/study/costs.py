@@ -1,7 +1,7 @@
 """The exact long-run cost, which splits by agent.
 
 The controller's matrices don't depend on privacy, and the covariances of the cloud's error and of the
-references' noise are block diagonal, so each unit pays for its own noise at prices that are fixed.
+references' noise are block diagonal, so each cohort pays for its own noise at prices that are fixed.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.classes import ClassMatrix
-from dplq.control.cohorts import Unit, over_units
+from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.design import Scenario
 from dplq.control.regulator import Regulator
 from dplq.errors import InputError
@@ -20,7 +20,7 @@ from dplq.problem.vectors import cloud_references
 
 
 class Prices:
-    """Methods take one of the scenario's units, at whatever privacy and feedback is to be priced."""
+    """Methods take one of the scenario's cohorts, at whatever privacy and feedback is to be priced."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -31,51 +31,54 @@ class Prices:
         """x̄'(Q − QG)x̄"""
         self.non_private = self.of_tracking + noise_cost(scenario)
 
-    def from_outputs(self, unit: Unit) -> float:
+    def from_outputs(self, cohort: Cohort) -> float:
         """tr(Ψ(Σ̄ − Σ̄₀)); with local feedback, tr((L − L₀)'(R + B'KB)(L − L₀) X)."""
-        error = unit.steady.posterior_covariance
-        return trace(self._of_error(unit), error if unit.agent.local else error - _floor(unit))
+        error = cohort.steady.posterior_covariance
+        return trace(self._of_error(cohort), error if cohort.agent.local else error - _floor(cohort))
 
-    def from_reference(self, unit: Unit) -> float:
+    def from_reference(self, cohort: Cohort) -> float:
         """tr(QG W̄); with local feedback, tr([(G − G₀)'Q(G − G₀) + (U − U₀)'R(U − U₀)] W̄)."""
-        price = self._of_local(unit)[1] if unit.agent.local else self._of_cloud_reference[unit.number]
-        return trace(price, unit.agent.reference_noise.of_mean(unit.pool).covariance)
+        price = self._of_local(cohort)[1] if cohort.agent.local else self._of_cloud_reference[cohort.number]
+        return trace(price, cohort.agent.reference_noise.of_mean(cohort.pool).covariance)
 
-    def of_privacy(self, unit: Unit) -> float:
-        return self.from_outputs(unit) + self.from_reference(unit)
+    def of_privacy(self, cohort: Cohort) -> float:
+        return self.from_outputs(cohort) + self.from_reference(cohort)
 
-    def output_rate(self, unit: Unit) -> float:
+    def output_rate(self, cohort: Cohort) -> float:
         """The derivative of `from_outputs` in ε."""
-        return trace(self._of_error(unit), unit.posterior_rate)
+        return trace(self._of_error(cohort), cohort.posterior_rate)
 
-    def rate(self, unit: Unit) -> float:
+    def rate(self, cohort: Cohort) -> float:
         """The derivative of `of_privacy` when all of the agent's ε move together."""
-        return self.output_rate(unit) + 2 * unit.agent.reference_noise.rate * self.from_reference(unit)
+        return self.output_rate(cohort) + 2 * cohort.agent.reference_noise.rate * self.from_reference(cohort)
 
     def of_all_privacy(self, scenario: Scenario) -> float:
-        return sum(map(self.of_privacy, scenario.units))
+        return sum(map(self.of_privacy, scenario.cohorts))
 
     def total(self, scenario: Scenario) -> float:
         return self.non_private + self.of_all_privacy(scenario)
 
-    def _of_error(self, unit: Unit) -> Array:
-        return self._of_local(unit)[0] if unit.agent.local else self._of_cloud_error[unit.number]
+    def _of_error(self, cohort: Cohort) -> Array:
+        return self._of_local(cohort)[0] if cohort.agent.local else self._of_cloud_error[cohort.number]
 
-    def _of_local(self, unit: Unit) -> tuple[Array, Array]:
+    def _of_local(self, cohort: Cohort) -> tuple[Array, Array]:
         """The prices of error and of reference noise.
 
         They depend on the unit's own columns of L₀, G₀ and U₀ alone, so they hold whatever the others do.
         """
 
         def of_error(part: Regulator, states: slice, inputs: slice) -> Array:
-            L = _less(part.L[:, states], unit.own_law.L, inputs)
+            L = _less(part.L[:, states], cohort.own_law.L, inputs)
             return L.T @ (part.curvature @ L)
 
         def of_reference(part: Regulator, states: slice, inputs: slice) -> Array:
-            G, U = _less(part.G[:, states], unit.own_law.G, states), _less(part.U[:, states], unit.own_law.U, inputs)
+            G, U = (
+                _less(part.G[:, states], cohort.own_law.G, states),
+                _less(part.U[:, states], cohort.own_law.U, inputs),
+            )
             return G.T @ (part.Q @ G) + U.T @ (part.R @ U)
 
-        if (key := (unit.number, unit.pool)) not in self._local:
+        if (key := (cohort.number, cohort.pool)) not in self._local:
             price = self._scenario.controller.price
             self._local[key] = price(*key, of_error), price(*key, of_reference)
         return self._local[key]
@@ -93,10 +96,10 @@ def without_cloud(scenario: Scenario) -> float:
     Sites then move independently, so the cost between them comes from their steady states alone.
     """
     reference = cloud_references(scenario.agents)
-    x = over_units(scenario.units, lambda unit: unit.own_law.G)(reference)
-    u = over_units(scenario.units, lambda unit: unit.own_law.U)(reference)
-    alone = (unit for unit in scenario.units if not unit.agent.site)
-    cost = sum(unit.count * _of_noise(unit, unit.own_law.K, unit.own_law.Psi) for unit in alone)
+    x = over_cohorts(scenario.cohorts, lambda cohort: cohort.own_law.G)(reference)
+    u = over_cohorts(scenario.cohorts, lambda cohort: cohort.own_law.U)(reference)
+    alone = (cohort for cohort in scenario.cohorts if not cohort.agent.site)
+    cost = sum(cohort.count * _of_noise(cohort, cohort.own_law.K, cohort.own_law.Psi) for cohort in alone)
     designs: dict[object, tuple[ClassMatrix, ClassMatrix, float]] = {}
     for site in shared_sites(scenario):
         alike = tuple((a.model, a.count, a.drifts) for a in site.agents) if scenario.controller.by_classes else site
@@ -113,7 +116,7 @@ def noise_cost(scenario: Scenario) -> float:
     """What process and sensor noise cost under the best control there is."""
     K = scenario.controller.matrix(lambda part: part.K).entry_blocks()
     Psi = scenario.controller.matrix(lambda part: part.Psi).entry_blocks()
-    return sum(_of_noise(unit, K[unit.number], Psi[unit.number]) for unit in scenario.units)
+    return sum(_of_noise(cohort, K[cohort.number], Psi[cohort.number]) for cohort in scenario.cohorts)
 
 
 def steady_point(scenario: Scenario) -> tuple[Array, Array]:
@@ -133,21 +136,21 @@ def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
 
 
 def posterior_mse(scenario: Scenario) -> float:
-    return sum(unit.mse_posterior for unit in scenario.units)
+    return sum(cohort.mse_posterior for cohort in scenario.cohorts)
 
 
-def _of_noise(unit: Unit, K: Array, Psi: Array) -> float:
+def _of_noise(cohort: Cohort, K: Array, Psi: Array) -> float:
     """tr(KW) + tr(ΨΣ̄₀). With drift, W is what would give a plant without it the same estimate and error."""
-    A, W, floor = unit.model.A, unit.model.W, _floor(unit)
-    if unit.agent.drifts:
-        F = unit.loop.filter.F[: len(A)]
-        W = F @ unit.loop.filter.innovation_covariance @ F.T + floor - A @ floor @ A.T
+    A, W, floor = cohort.model.A, cohort.model.W, _floor(cohort)
+    if cohort.agent.drifts:
+        F = cohort.loop.filter.F[: len(A)]
+        W = F @ cohort.loop.filter.innovation_covariance @ F.T + floor - A @ floor @ A.T
     return trace(K, W) + trace(Psi, floor)
 
 
-def _floor(unit: Unit) -> Array:
+def _floor(cohort: Cohort) -> Array:
     """Σ̄₀"""
-    return unit.best_filter[1].posterior_covariance[: unit.model.n, : unit.model.n]
+    return cohort.best_filter[1].posterior_covariance[: cohort.model.n, : cohort.model.n]
 
 
 def left_out(scenario: Scenario) -> list[str]:
@@ -174,7 +177,7 @@ def comparable_feedbacks(scenario: Scenario) -> dict[Feedback, Scenario]:
         if all(agent.feedback == kind for agent in scenario.agents if agent.model.drift is not None):
             with contextlib.suppress(InputError):
                 other = scenario.with_feedback(kind)
-                _ = [unit.steady for unit in other.units]
+                _ = [cohort.steady for cohort in other.cohorts]
                 kinds[kind] = other
     return kinds
 

@@ -33,5 +33,5 @@ def recovered_loads(scenario: Scenario, name: str, ticks: int, seed: int) -> tup
     guesses = {}
     for label, variant in variants.items():
         run = simulate(variant, ticks=ticks, runs=1, seed=seed, compare=False, record=True)
-        guesses[label] = best_loads(variant.units[0], run.series("innovation"), loads)
+        guesses[label] = best_loads(variant.cohorts[0], run.series("innovation"), loads)
     return loads, guesses

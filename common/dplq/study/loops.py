@@ -16,7 +16,7 @@ from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released
 from dplq.simulated.plant import SimulatedPlant
 from dplq.simulated.random_streams import normals
-from dplq.study.non_private import TrustedLoop
+from dplq.study.non_private import NonPrivateLoop
 
 
 class Outcome(NamedTuple):
@@ -28,11 +28,11 @@ class Outcome(NamedTuple):
     cost: Array
 
 
-def closed(scenario: Scenario, plant: SimulatedPlant, law: "PrivateLoop | TrustedLoop") -> Iterator[Outcome]:
+def closed(scenario: Scenario, plant: SimulatedPlant, law: "PrivateLoop | NonPrivateLoop") -> Iterator[Outcome]:
     set_points = SetPoints(scenario)
     for tick in itertools.count():
         if set_points.changed(simulated_moment(tick, scenario.period)):
-            law.aim(set_points.current)
+            law.set_reference(set_points.current)
         state, u = plant.state, law.inputs(plant.measure())
         plant.apply(u)
         yield Outcome(state, set_points.current, u, scenario.Q(state - set_points.current) + scenario.R(u))
@@ -43,8 +43,10 @@ class PrivateLoop:
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
         agents, streams = scenario.agents, stream_groups(scenario)
-        on_outputs = over_rows(scenario.units, lambda unit: _drawn(unit.released_noise))
-        on_references = over_rows(scenario.units, lambda unit: _drawn(unit.agent.reference_noise.of_mean(unit.pool)))
+        on_outputs = over_rows(scenario.cohorts, lambda cohort: _drawn(cohort.released_noise))
+        on_references = over_rows(
+            scenario.cohorts, lambda cohort: _drawn(cohort.agent.reference_noise.of_mean(cohort.pool))
+        )
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
         self.noisy_reference = Released(cloud_references(released(agents)) + noise)
@@ -52,10 +54,10 @@ class PrivateLoop:
         self._clip = InputLimits.of(agents, public=True)
         self._feedforward = self._controller.feedforward(self.noisy_reference)
         self._prior = initial_estimates(agents)
-        self._sites = SiteLaw(scenario.units, own_starts(scenario.units), self._prior, self.noisy_reference)
+        self._sites = SiteLaw(scenario.cohorts, own_starts(scenario.cohorts), self._prior, self.noisy_reference)
 
-    def aim(self, reference: Secret) -> None:
-        self._sites.aim(reference)
+    def set_reference(self, reference: Secret) -> None:
+        self._sites.set_reference(reference)
 
     def inputs(self, y: Secret) -> Secret:
         self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
@@ -67,7 +69,7 @@ class PrivateLoop:
         return self._sites.act(c, self.estimate)
 
     def squared_error(self, state: Secret) -> Array:
-        error = self._means(state) - self._sites.with_kept_back(self.estimate)
+        error = self._means(state) - self._sites.comparable_estimate(self.estimate)
         return np.asarray(np.vecdot(error, error))
 
 

@@ -3,32 +3,32 @@
 import numpy as np
 
 from dplq.algebra.arrays import Secret
-from dplq.control.cohorts import over_units
+from dplq.control.cohorts import over_cohorts
 from dplq.control.design import Scenario
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
 from dplq.problem.vectors import InputLimits, references
 
 
-class TrustedLoop:
+class NonPrivateLoop:
     """`prior` is the estimate for the coming tick. Agents with drift are steered to their targets."""
 
     def __init__(self, scenario: Scenario, prior: Secret) -> None:
-        agents, units, self.prior = scenario.agents, scenario.units, prior
+        agents, cohorts, self.prior = scenario.agents, scenario.cohorts, prior
         self._law, self._clip = scenario.controller.law(released=False), InputLimits.of(agents)
-        filters = [unit.best_filter for unit in units]
-        self._filter = Filter([(model, steady.F, u.count) for (model, steady), u in zip(filters, units, strict=True)])
+        filters = [cohort.best_filter for cohort in cohorts]
+        self._filter = Filter([(model, steady.F, u.count) for (model, steady), u in zip(filters, cohorts, strict=True)])
         self._states_known = all(model.outputs_are_states and not model.measurement_noise.any() for model, _ in filters)
         self._drifts = np.repeat([a.drifts for a in agents], [a.count * a.model.n for a in agents])
-        self._targets = Targets(units) if self._drifts.any() else None
-        self._states = over_units(units, lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
-        self.aim(references(agents))
+        self._targets = Targets(cohorts) if self._drifts.any() else None
+        self._states = over_cohorts(cohorts, lambda cohort: np.eye(cohort.model.n, cohort.loop.sensed.n))
+        self.set_reference(references(agents))
 
-    def aim(self, reference: Secret) -> None:
+    def set_reference(self, reference: Secret) -> None:
         """Steer to these references from now on."""
         self._feedforward = self._law.feedforward(Secret(np.where(self._drifts, 0, reference)))
         if self._targets:
-            self._targets.aim(reference)
+            self._targets.set_reference(reference)
 
     def inputs(self, y: Secret) -> Secret:
         z = y if self._states_known else self._filter.correct(self.prior, y)

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.control.cohorts import Unit
+from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
 from dplq.control.drift import Target, target
 from dplq.control.regulator import Regulator
@@ -29,14 +29,14 @@ Finding = tuple[str, str]
 
 def offset_notes(scenario: Scenario) -> list[str]:
     resting, found = steady_point(scenario)[0], dict[str, list[str]]()
-    for unit, place in zip(scenario.units, places([unit.agent for unit in scenario.units], "n"), strict=True):
-        for what, cause in _findings(unit, resting[place].reshape(unit.count, -1)):
+    for cohort, place in zip(scenario.cohorts, places([cohort.agent for cohort in scenario.cohorts], "n"), strict=True):
+        for what, cause in _findings(cohort, resting[place].reshape(cohort.count, -1)):
             found.setdefault(cause, []).append(what)
     return [f"{_some(whats)}. {cause}".rstrip() for cause, whats in found.items()]
 
 
-def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
-    agent, model, law = unit.agent, unit.model, unit.own_law
+def _findings(cohort: Cohort, resting: Array) -> Iterator[Finding]:
+    agent, model, law = cohort.agent, cohort.model, cohort.own_law
     aim, reference = _target(law, model), np.broadcast_to(agent.reference - model.operating_state, resting.shape)
     stated = [
         reference,
@@ -47,7 +47,7 @@ def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
     ]
     wanted = np.vstack(stated)
     nearest = wanted @ aim.G.T
-    if what := _miss(unit, nearest, wanted, wanted):
+    if what := _miss(cohort, nearest, wanted, wanted):
         yield (
             f"At best, {what}",
             (
@@ -55,19 +55,19 @@ def _findings(unit: Unit, resting: Array) -> Iterator[Finding]:
                 "the states that don't matter."
             ),
         )
-    if problem := beyond_limits(unit, wanted + model.operating_state, under_any_load=True):
+    if problem := beyond_limits(cohort, wanted + model.operating_state, under_any_load=True):
         yield f"The reference of {agent.name} {problem.rstrip('.')}", ""
     if agent.drifts:
         return
     if model.drift is not None:
         yield f"{agent.name} ignores its model's `drift`", "That needs `feedback: local`."
     rests = np.vstack([resting + (each - reference) @ law.G.T for each in stated])
-    if what := _miss(unit, rests, nearest, wanted):
+    if what := _miss(cohort, rests, nearest, wanted):
         scatter = "" if agent.local else "That is on average: the reference noise moves it too, once for each release. "
         yield what, f"{scatter}R prices the input that would hold the reference. Lower R, or use {_DRIFT}."
     if any(agent.series):
         load = np.array([one.values[np.abs(one.values).argmax()] if one else 0 for one in agent.series])
-        if what := _miss(unit, rests + _under_load(unit, model.E @ load), rests + aim.G_d @ load, wanted):
+        if what := _miss(cohort, rests + _under_load(cohort, model.E @ load), rests + aim.G_d @ load, wanted):
             yield (
                 f"Under its largest recorded load, {what}",
                 f"The filter has no model of a lasting load. Use {_DRIFT}.",
@@ -84,18 +84,18 @@ def _target(law: Regulator, model: Model) -> Target:
     return target(law, model.E)
 
 
-def _under_load(unit: Unit, drive: Array) -> Array:
+def _under_load(cohort: Cohort, drive: Array) -> Array:
     """How far a constant drive that the filter does not know of moves the plant. Other agents are left out."""
-    A, C, identity = unit.model.A, unit.model.C, np.eye(unit.model.n)
-    F = unit.loop.filter.F if unit.agent.local else unit.steady.F
+    A, C, identity = cohort.model.A, cohort.model.C, np.eye(cohort.model.n)
+    F = cohort.loop.filter.F if cohort.agent.local else cohort.steady.F
     prior_error = np.linalg.solve(identity - A + A @ F @ C, drive)
-    return np.asarray(unit.own_law.settled(F @ C @ prior_error) + (identity - F @ C) @ prior_error)
+    return np.asarray(cohort.own_law.settled(F @ C @ prior_error) + (identity - F @ C) @ prior_error)
 
 
-def _miss(unit: Unit, x: Array, goal: Array, reference: Array) -> str | None:
+def _miss(cohort: Cohort, x: Array, goal: Array, reference: Array) -> str | None:
     """The worst notable miss among the rows, by its most costly states. One within the noise's own effect is none."""
-    Q, model, error = unit.Q, unit.model, x - goal
-    allowed = _NOTABLE**2 * (np.vecdot(reference @ Q, reference) + np.vdot(unit.own_law.K, model.W))
+    Q, model, error = cohort.Q, cohort.model, x - goal
+    allowed = _NOTABLE**2 * (np.vecdot(reference @ Q, reference) + np.vdot(cohort.own_law.K, model.W))
     excess = np.vecdot(error @ Q, error) - allowed
     if excess[row := int(excess.argmax())] <= 0:
         return None
@@ -105,7 +105,7 @@ def _miss(unit: Unit, x: Array, goal: Array, reference: Array) -> str | None:
         unit_name, origin, name = model.units[state], model.operating_state[state], model.states[state]
         found, aimed = (f"{value[row, state] + origin:.4g} {unit_name}".strip() for value in (x, goal))
         misses.append(f"{'state ' if name.isdigit() else ''}{name} at {found}, not {aimed}")
-    return f"{unit.agent.single(row % unit.count).name} will settle with {', and '.join(misses)}"
+    return f"{cohort.agent.single(row % cohort.count).name} will settle with {', and '.join(misses)}"
 
 
 def _some(whats: list[str]) -> str:

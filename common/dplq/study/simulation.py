@@ -17,7 +17,7 @@ from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import total
 from dplq.simulated.plant import SimulatedPlant, require_bounded
 from dplq.study.loops import PrivateLoop, closed
-from dplq.study.non_private import TrustedLoop
+from dplq.study.non_private import NonPrivateLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,7 +111,7 @@ def simulate(
     plant = SimulatedPlant(stream_groups(scenario), scenario.period, seed, runs=(runs,))
     private, trusted = PrivateLoop(scenario, runs, seed), None
     if compare:
-        law = TrustedLoop(scenario, own_starts(scenario.units))
+        law = NonPrivateLoop(scenario, own_starts(scenario.cohorts))
         trusted = closed(scenario, plant.follower(), law)
     costs, trusted_costs, errors = np.zeros((3, runs))
     history = []

@@ -1,37 +1,37 @@
-"""What the cloud can work out afterwards, from all the releases together."""
+"""The Kalman smoother: what the cloud can work out afterwards, from all the releases together."""
 
 import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.algebra.riccati import solve_lyapunov
 from dplq.algebra.systems import System
-from dplq.control.cohorts import Unit
+from dplq.control.cohorts import Cohort
 
 _MOST_WAVES = 120
 
 
-def smoothed_mse(unit: Unit) -> float:
+def smoothed_mse(cohort: Cohort) -> float:
     """`mse_posterior`, less what each later innovation tells of the same error."""
-    A, C = _errors(unit)
-    carried = unit.steady.posterior_covariance @ unit.error_A.T
-    if unit.agent.local:
-        at_site = unit.loop.filter.posterior_covariance[: unit.model.n] @ unit.loop.sensed.A.T / unit.pool
+    A, C = _errors(cohort)
+    carried = cohort.steady.posterior_covariance @ cohort.error_A.T
+    if cohort.agent.local:
+        at_site = cohort.loop.filter.posterior_covariance[: cohort.model.n] @ cohort.loop.sensed.A.T / cohort.pool
         carried = np.hstack([at_site, carried])
-    information = solve_lyapunov(A.T, C.T @ np.linalg.solve(unit.steady.innovation_covariance, C))
-    return unit.mse_posterior - unit.rows * float(np.trace(carried @ information @ carried.T))
+    information = solve_lyapunov(A.T, C.T @ np.linalg.solve(cohort.steady.innovation_covariance, C))
+    return cohort.mse_posterior - cohort.rows * float(np.trace(carried @ information @ carried.T))
 
 
-def _errors(unit: Unit) -> System:
+def _errors(cohort: Cohort) -> System:
     """From prior errors to the cloud's innovations. With local feedback the site's error comes before the cloud's."""
-    C, F = unit.model.C, unit.steady.F
-    if not unit.agent.local:
-        return System(unit.error_A - unit.error_A @ F @ C, C)
-    step, outputs = unit.loop.response
-    step[-len(F) :] -= unit.error_A @ F @ outputs
+    C, F = cohort.model.C, cohort.steady.F
+    if not cohort.agent.local:
+        return System(cohort.error_A - cohort.error_A @ F @ C, C)
+    step, outputs = cohort.loop.response
+    step[-len(F) :] -= cohort.error_A @ F @ outputs
     return System(step, outputs)
 
 
-def best_loads(unit: Unit, innovations: Array, loads: Array) -> Array:
+def best_loads(cohort: Cohort, innovations: Array, loads: Array) -> Array:
     """The Bayesian estimate of one agent's disturbances from all of the cloud's innovations, a row per tick.
 
     The observer is given more than a real one has: where the true `loads` start, and roughly how strong each
@@ -44,8 +44,8 @@ def best_loads(unit: Unit, innovations: Array, loads: Array) -> Array:
     strengths = np.linalg.lstsq(basis, loads)[0] ** 2
     nearby = np.exp(-0.5 * np.subtract.outer(np.arange(waves), np.arange(waves)) ** 2)
     spread = np.sqrt(nearby @ strengths / nearby.sum(axis=1, keepdims=True))
-    whiten = np.linalg.inv(np.linalg.cholesky(unit.steady.innovation_covariance))
-    responses = (whiten @ _responses(unit, basis) * spread.ravel()).reshape(-1, spread.size)
+    whiten = np.linalg.inv(np.linalg.cholesky(cohort.steady.innovation_covariance))
+    responses = (whiten @ _responses(cohort, basis) * spread.ravel()).reshape(-1, spread.size)
     # The first value is one more observation of each load, and a nearly exact one.
     precision = 1e4 / np.maximum(spread.max(axis=0), 1e-100)
     start = np.kron(basis[0], np.diag(precision)) * spread.ravel()
@@ -55,12 +55,12 @@ def best_loads(unit: Unit, innovations: Array, loads: Array) -> Array:
     return np.asarray(basis @ (weights.reshape(spread.shape) * spread))
 
 
-def _responses(unit: Unit, basis: Array) -> Array:
+def _responses(cohort: Cohort, basis: Array) -> Array:
     """Of the innovations to each wave in each disturbance: by tick, output, and wave and disturbance."""
-    (A, C), E = _errors(unit), unit.model.E
+    (A, C), E = _errors(cohort), cohort.model.E
     state, responses = np.zeros((len(A), basis.shape[1] * E.shape[1])), []
     for tick, waves in enumerate(basis):
-        shown = tick >= unit.loop.settling_ticks
+        shown = tick >= cohort.loop.settling_ticks
         responses.append(C @ state if shown else np.zeros((len(C), state.shape[1])))
         state = A @ state
         state[: len(E)] += np.kron(waves, E)

@@ -62,17 +62,17 @@ def cost_of_privacy(scenario: Scenario, prices: Prices) -> float:
     _assume_algorithm_1(scenario)
     _assume_exact_states(scenario)
     return sum(
-        prices.from_outputs(unit) + trace(price, unit.agent.reference_noise.covariance)
-        for unit, price in zip(scenario.units, _reference_prices(scenario), strict=True)
+        prices.from_outputs(cohort) + trace(price, cohort.agent.reference_noise.covariance)
+        for cohort, price in zip(scenario.cohorts, _reference_prices(scenario), strict=True)
     )
 
 
 def cost_rate(scenario: Scenario, prices: Prices) -> float:
     """The derivative of Theorem 3's own ΔJ, which is what Theorem 4 sets out to bound."""
     return sum(
-        prices.output_rate(unit)
-        + 2 * unit.agent.reference_noise.rate * trace(price, unit.agent.reference_noise.covariance)
-        for unit, price in zip(scenario.units, _reference_prices(scenario), strict=True)
+        prices.output_rate(cohort)
+        + 2 * cohort.agent.reference_noise.rate * trace(price, cohort.agent.reference_noise.covariance)
+        for cohort, price in zip(scenario.cohorts, _reference_prices(scenario), strict=True)
     )
 
 
@@ -92,11 +92,11 @@ def cost_rate_bounds(scenario: Scenario) -> Bounds:
     FF = FF_bar = 0.0
     U: list[float] = []
     U_bar: list[float] = []
-    for unit in scenario.units:
-        A, C, F_bar = unit.model.A, unit.model.C, unit.steady.F.T
+    for cohort in scenario.cohorts:
+        A, C, F_bar = cohort.model.A, cohort.model.C, cohort.steady.F.T
         kept = np.eye(len(A)) - C.T @ F_bar  # I − P̄, and A' − P = (I − P̄)A'
-        FF += unit.count * trace(F_bar @ A.T, F_bar @ A.T)
-        FF_bar += unit.count * trace(F_bar, F_bar)
+        FF += cohort.count * trace(F_bar @ A.T, F_bar @ A.T)
+        FF_bar += cohort.count * trace(F_bar, F_bar)
         U.extend(np.linalg.eigvalsh(kept @ A.T @ A @ kept.T) - 1)
         U_bar.extend(np.linalg.eigvalsh(kept @ kept.T))
     _assume(min(abs(min(U)), abs(max(U))) > 1e-12, "an invertible U")

@@ -12,7 +12,7 @@ from dplq.problem.sites import shared_sites, stream_groups
 from dplq.problem.weights import Blocks, BlockWeight
 from dplq.simulated.plant import SimulatedPlant
 from dplq.study.loops import PrivateLoop, closed
-from dplq.study.non_private import TrustedLoop
+from dplq.study.non_private import NonPrivateLoop
 
 
 class Total(NamedTuple):
@@ -35,7 +35,7 @@ def totals(scenario: Scenario, total: Total, ticks: int, seed: int) -> dict[str,
     """One run of each way, all on the same process noise and disturbances."""
 
     def run(part: Scenario, *, private: bool = False) -> Array:
-        law = PrivateLoop(part, 1, seed) if private else TrustedLoop(part, own_starts(part.units))
+        law = PrivateLoop(part, 1, seed) if private else NonPrivateLoop(part, own_starts(part.cohorts))
         plant = SimulatedPlant(stream_groups(part), part.period, seed, runs=(1,))
         outcomes = itertools.islice(closed(part, plant, law), ticks)
         values = (each.state - each.reference if total.of_states else each.u for each in outcomes)

@@ -11,7 +11,7 @@ points move the plant, but not what is released. With z, t, F₀, L₀ and N₀ 
 With drift, z holds the disturbances too, and the twin is the plant's departure from a target (x_s, u_s), so
 that u = clip(c + L₀(z − x_s − x̂) + u_s).
 
-A pooled unit has one twin, of its mean, which feels the mean of its agents' ν. They all get its c, and L₀ and N₀
+A pooled cohort has one twin, of its mean, which feels the mean of its agents' ν. They all get its c, and L₀ and N₀
 are those of all of them together.
 
 The twin is linear, and is kept as two terms: what ν has done to it, and what the cloud has. Only the first
@@ -25,7 +25,7 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret, bounded
-from dplq.control.cohorts import Unit, of_own_laws, over_rows, over_units
+from dplq.control.cohorts import Cohort, of_own_laws, over_cohorts, over_rows
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
 from dplq.problem.vectors import InputLimits, means, references
@@ -41,44 +41,50 @@ class SiteLaw:
     """
 
     def __init__(
-        self, units: Sequence[Unit], estimate: Secret, public_prior: Released, noisy_reference: Released
+        self, cohorts: Sequence[Cohort], estimate: Secret, public_prior: Released, noisy_reference: Released
     ) -> None:
-        agents, matrix = [unit.agent for unit in units], partial(over_rows, units)
+        agents, matrix = [cohort.agent for cohort in cohorts], partial(over_rows, cohorts)
         self.prior, self._noisy_reference = estimate, noisy_reference
         self.innovation: Secret | None = None
-        self._empty = all(unit.loop.empty for unit in units)
+        self._empty = all(cohort.loop.empty for cohort in cohorts)
         self._of_states, self._of_outputs, self._of_inputs = (means(agents, size) for size in "nqm")
         if self._empty:
             return
-        self._filter = Filter([(unit.loop.sensed, unit.loop.filter.F, unit.count) for unit in units])
-        self._law, self._N = of_own_laws(units, lambda unit: unit.loop.L), of_own_laws(units, lambda unit: unit.loop.N)
-        self._on_states = of_own_laws(units, lambda unit: unit.loop.L[:, : unit.model.n])
-        self._A, self._B = matrix(lambda unit: unit.loop.twin_A), matrix(lambda unit: unit.loop.twin_B)
-        self._C, self._L = matrix(lambda unit: unit.model.C), matrix(lambda unit: unit.loop.L[:, : unit.model.n])
-        self._F = matrix(lambda unit: unit.loop.filter.F[: unit.model.n])
-        self._states = over_units(units, lambda unit: np.eye(unit.model.n, unit.loop.sensed.n))
+        self._filter = Filter([(cohort.loop.sensed, cohort.loop.filter.F, cohort.count) for cohort in cohorts])
+        self._law, self._N = (
+            of_own_laws(cohorts, lambda cohort: cohort.loop.L),
+            of_own_laws(cohorts, lambda cohort: cohort.loop.N),
+        )
+        self._on_states = of_own_laws(cohorts, lambda cohort: cohort.loop.L[:, : cohort.model.n])
+        self._A, self._B = matrix(lambda cohort: cohort.loop.twin_A), matrix(lambda cohort: cohort.loop.twin_B)
+        self._C, self._L = (
+            matrix(lambda cohort: cohort.model.C),
+            matrix(lambda cohort: cohort.loop.L[:, : cohort.model.n]),
+        )
+        self._F = matrix(lambda cohort: cohort.loop.filter.F[: cohort.model.n])
+        self._states = over_cohorts(cohorts, lambda cohort: np.eye(cohort.model.n, cohort.loop.sensed.n))
         self._clip = InputLimits.of(agents)
-        targets = Targets(units)
+        targets = Targets(cohorts)
         self._sharing = targets if targets.can_share else None
         self._own_reference = np.repeat([a.local for a in agents], [a.count * a.model.n for a in agents])
-        self.aim(references(agents))
-        local = [not unit.loop.empty for unit in units]
-        self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in units]), estimate, 0))
-        self._steered = Released(np.where(np.repeat(local, [u.rows * u.model.n for u in units]), public_prior, 0))
+        self.set_reference(references(agents))
+        local = [not cohort.loop.empty for cohort in cohorts]
+        self.prior = Secret(np.where(np.repeat(local, [u.count * u.loop.sensed.n for u in cohorts]), estimate, 0))
+        self._steered = Released(np.where(np.repeat(local, [u.rows * u.model.n for u in cohorts]), public_prior, 0))
         self._surprised = Secret(np.zeros_like(self._steered))
-        self._settling = np.repeat([u.loop.settling_ticks for u in units], [u.rows * u.model.q for u in units])
+        self._settling = np.repeat([u.loop.settling_ticks for u in cohorts], [u.rows * u.model.q for u in cohorts])
         self._waits, self._longest_wait = self._settling, int(self._settling.max())
-        self._outputs_to_states = matrix(lambda unit: np.ones((unit.model.n, unit.model.q)))
+        self._outputs_to_states = matrix(lambda cohort: np.ones((cohort.model.n, cohort.model.q)))
         self._held = Secret(np.zeros(len(self._clip.min)))
         self._posterior: Secret | None = None
 
-    def aim(self, reference: Secret) -> None:
+    def set_reference(self, reference: Secret) -> None:
         """Steer to these true references from now on. Under Algorithm 1, only the noisy one may move a plant."""
         if not self._empty:
             told = self._of_states.spread(self._noisy_reference)
             self._feedforward = self._N(np.where(self._own_reference, reference - told, 0))
             if self._sharing:
-                self._sharing.aim(reference)
+                self._sharing.set_reference(reference)
 
     def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
         """Take this tick's reading, less the `unread` outputs. Returns the secret part of its release, to be noised."""
@@ -128,7 +134,7 @@ class SiteLaw:
         self._surprised = Secret(self._A(self._surprised))
         return u
 
-    def landed(self, u: Secret) -> None:
+    def correct_input(self, u: Secret) -> None:
         """After `act`: what a real plant got instead. Where that is NaN, it is taken to have kept its last input."""
         if not self._empty:
             self._held = Secret(np.where(np.isnan(u), self._held, u))
@@ -138,7 +144,7 @@ class SiteLaw:
         """After `act`: the site's estimate of the states, with local feedback."""
         return Secret(self._states(self._latest[0]))
 
-    def with_kept_back(self, public_estimate: Released) -> Secret:
+    def comparable_estimate(self, public_estimate: Released) -> Secret:
         """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
         if self._empty:
             return Secret(public_estimate)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _LINES_PER_FILE = 20
 
 
-class Sources:
+class DataFiles:
     """Names of files are relative to `folder`. Each `key` is the place in the scenario that asks."""
 
     def __init__(self, folder: Path) -> None:

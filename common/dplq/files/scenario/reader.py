@@ -14,7 +14,7 @@ from dplq.control.design import Scenario
 from dplq.control.guarantees import cautions
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
-from dplq.files.scenario.data_files import Sources
+from dplq.files.scenario.data_files import DataFiles
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.yaml_document import Document
 from dplq.problem.agent import Agent, Device
@@ -47,7 +47,7 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious
     document = Document(path, schema.TEXT_KEYS)
     try:
         scenario = _Builder(path).scenario(_checked(document.root, public))
-        _ = scenario.controller, [unit.steady for unit in scenario.units]
+        _ = scenario.controller, [cohort.steady for cohort in scenario.cohorts]
     except InputError as error:
         error.place = document.place(error.key)
         if unseen := document.unseen():
@@ -77,7 +77,7 @@ def _checked(root: Any, public: bool) -> schema.ScenarioFile:
 
 class _Builder:
     def __init__(self, path: Path) -> None:
-        self._path, self._sources = path, Sources(path.parent)
+        self._path, self._files = path, DataFiles(path.parent)
         self._key: Key = ()
 
     def scenario(self, file: schema.ScenarioFile) -> Scenario:
@@ -97,7 +97,7 @@ class _Builder:
             fallback = self._weight(file.cost, "fallback_Q")
         scenario = Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
         scenario.set_fallback(fallback)
-        scenario.sources = self._sources.lines()
+        scenario.sources = self._files.lines()
         return scenario
 
     def _models(self, file: schema.ScenarioFile) -> dict[str, Model]:
@@ -174,7 +174,7 @@ class _Builder:
             values, time = self._values(section, "values"), self._values(section, "time")
             series = Disturbance(values, section.sample_period, section.speed, time=time)
         else:
-            series = self._sources.disturbance(self._key, section)
+            series = self._files.disturbance(self._key, section)
         first = series.values[0]
         if section.offset is None and first and (section.file is None or (series.values == first).all()):
             problem = f"a disturbance starts at {first:g}, which is taken off all its values"
@@ -198,9 +198,9 @@ class _Builder:
             if not module or not name.isidentifier():
                 raise InputError(f"must be FILE.py:CLASS or MODULE:CLASS, not {section.python!r}.", "python")
             if module.endswith(".py"):
-                if not self._sources.path(module).is_file():
-                    raise InputError(f"names {self._sources.path(module)}, which is not a file.", "python")
-                settings["python"] = f"{self._sources.path(module).absolute()}:{name}"
+                if not self._files.path(module).is_file():
+                    raise InputError(f"names {self._files.path(module)}, which is not a file.", "python")
+                settings["python"] = f"{self._files.path(module).absolute()}:{name}"
         given = self._values(section, "safe_input")
         safe = as_vector(0 if given is None else given, "safe_input", model.m, "input")
         within = safe.clip(model.input_min, model.input_max)
@@ -223,7 +223,7 @@ class _Builder:
             return value
         with self._under(key):
             source = validated(schema.MatrixFile, value)
-            matrix = self._sources.matrix(self._key, source, square=key in _SQUARE)
+            matrix = self._files.matrix(self._key, source, square=key in _SQUARE)
         # MATLAB and CSV have no flat lists: there, a number is 1×1, and a diagonal is a row or a column.
         return matrix if key in ("A", "B", "C", "E") and matrix.size > 1 else matrix.squeeze()
 
