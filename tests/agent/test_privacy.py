@@ -123,7 +123,7 @@ def test_audit_follows_a_push_through_the_sites_own_law(monkeypatch):
     assert all(finding.passed for finding in findings)
     assert [f.noise for f in findings if f.what == "push"] == pytest.approx([1, 1], abs=0.02)
     monkeypatch.setattr(
-        "dplq.control.local_feedback.law.SiteLaw.sense", lambda law, y: y
+        "dplq.control.local_feedback.law.LocalFeedback.sense", lambda law, y: y
     )  # the plant, and not its twin
     assert not next(finding for finding in audit(scenario, 10_000, seed=1) if finding.what == "push").passed
 

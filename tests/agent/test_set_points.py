@@ -112,7 +112,7 @@ def test_a_real_plants_schedule_follows_local_time_even_when_the_clocks_go_back(
         for minutes in (10, 40, 70, 100):
             clock = SimpleNamespace(time=lambda minutes=minutes: midnight + 60 * minutes, localtime=time.localtime)
             patch.setattr("dplq_agent.state.set_points.time", clock)
-            site.set_points.update(0, site.protocol.law)
+            site.set_points.update(0, site.protocol.local)
             found.append(site.set_points.current[0] + 20)
     time.tzset()
     site.stop()

@@ -49,11 +49,11 @@ class Loop:
         for name, message in self.cloud.advance(0):
             site = self.sites[name]
             site.protocol.accept(message.inputs)
-            site.set_points.update(site.protocol.tick, site.protocol.law)
+            site.set_points.update(site.protocol.tick, site.protocol.local)
             step = site.protocol.finish()
             site.plant.apply(np.full_like(step.u, self.dead[name]) if name in self.dead else step.u)
             self.alarms[name].observe(
-                step, TrueTick(site.set_points.current, None, self._readings[name], site.protocol.law)
+                step, TrueTick(site.set_points.current, None, self._readings[name], site.protocol.local)
             )
 
 

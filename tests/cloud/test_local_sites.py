@@ -73,11 +73,11 @@ def test_a_restart_keeps_the_sites_estimate_and_starts_the_twin_at_the_clouds():
     for _ in range(80):
         site.release()
         site.finish()
-    own, public = site.protocol.law.prior, site.protocol.prior
+    own, public = site.protocol.law.controller.prior, site.protocol.prior
     site.stop()
     site.start(seed=1)
-    np.testing.assert_array_equal(site.protocol.law.prior, own)
-    np.testing.assert_array_equal(site.protocol.law.completed(site.protocol.law.sense(np.full(3, 50.0))), public[::2])
+    np.testing.assert_array_equal(site.protocol.law.controller.prior, own)
+    np.testing.assert_array_equal(site.protocol.law.twin.output(site.protocol.law.sense(np.full(3, 50.0))), public[::2])
 
 
 def test_a_change_of_feedback_is_a_new_release_that_keeps_the_noisy_reference():

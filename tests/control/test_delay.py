@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import dplq
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from support.scenarios import written
 from support.virtual import Link, Plant, World
 
@@ -48,10 +48,13 @@ def test_the_margin_is_where_a_plant_with_late_inputs_turns_unstable(feedback, s
 
     def growth(delay):
         late, rest = (expm(np.block([[A, B], [np.zeros((1, 3))]]) * share)[:2] for share in (delay, 1 - delay))
-        law, cloud = SiteLaw([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(2), np.zeros(2)), scenario.filter()
+        law, cloud = (
+            LocalFeedback([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(2), np.zeros(2)),
+            scenario.filter(),
+        )
         x, u, prior, sizes = np.full(2, 1e-30), np.zeros(1), np.zeros(2), []
         for _ in range(600):
-            estimate = cloud.correct(prior, law.completed(law.sense(x)))
+            estimate = cloud.correct(prior, law.twin.output(law.sense(x)))
             c = scenario.controller.inputs(estimate, np.zeros(1))
             x, u, prior = late @ [*x, *u], law.act(c, estimate), cloud.predict(estimate, c)
             x = rest @ [*x, *u]

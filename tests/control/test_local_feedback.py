@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dplq
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from support.dense_local import DenseLocal
 from support.scenarios import (
     PRIVACY,
@@ -108,7 +108,7 @@ def test_the_initial_state_stays_out_of_the_releases(tmp_path):
 
 def law_of(model):
     scenario = dplq.Scenario([dplq.Agent("a", model, PRIVACY, feedback="local")], Q=1, R=1)
-    return SiteLaw(scenario.cohorts, *np.zeros((3, model.n)))
+    return LocalFeedback(scenario.cohorts, *np.zeros((3, model.n)))
 
 
 def test_what_a_plant_did_while_it_gave_no_reading_stays_out_of_the_releases():

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import block_diag, solve_discrete_are
 
 import dplq
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.study.totals import priced_total, totals
 from support.dense_local import DenseLocal, tracking_law
 from support.scenarios import (
@@ -114,8 +114,8 @@ def test_a_push_of_the_hidden_size_at_one_agent_moves_the_pooled_release_by_the_
     scenario = random_pools(seed)
     cohort, found = scenario.cohorts[3], dplq.analyze(scenario).agents[3]
     model, x = cohort.model, np.zeros((cohort.count, cohort.model.n))
-    law, parts = SiteLaw([cohort], x.ravel(), x[0], x[0]), []
-    law.set_reference(x.ravel())
+    law, parts = LocalFeedback([cohort], x.ravel(), x[0], x[0]), []
+    law.controller.set_reference(x.ravel())
     for tick in range(found.settling_ticks + 1500):
         x[2, 0] += found.hidden.push[0] * (tick == found.settling_ticks)
         parts.append(law.sense((x @ model.C.T).ravel()))

@@ -43,11 +43,11 @@ def test_a_site_goes_on_from_a_version_2_state_and_takes_a_waiting_request(tmp_p
     saved, scenario = read_state(second / "state"), dplq.load(second / "scenario.yaml")
     with StateFolder(second / "state") as store, start_site("flats", scenario, store) as site:
         assert (site.protocol.tick, site.protocol.join().join.identity) == (5, saved.identity)
-        assert site.protocol.law.prior.tolist() == [
+        assert site.protocol.law.controller.prior.tolist() == [
             *saved.groups["upstairs"].own_estimate,
             *saved.groups["downstairs"].own_estimate,
         ]
-        site.set_points.update(5, site.protocol.law)
+        site.set_points.update(5, site.protocol.local)
         assert (site.set_points.current[::2] + 20).tolist() == [23, 16]
     assert read_state(second / "state").ledger == saved.ledger
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import dplq
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.study.smoother import smoothed_mse
 from support.dense_local import DenseLocal
 from support.scenarios import PRIVACY, REFERENCE, document, first_quick, local, random_scenario, tanks, written
@@ -59,14 +59,14 @@ def test_the_best_observer_of_a_hidden_push_does_no_better_than_analyze_says():
     cohort, found, rng = scenario.cohorts[0], dplq.analyze(scenario).agents[0], np.random.default_rng(0)
     model, push, pushed = cohort.model, np.array([0, found.hidden.push[1]]), rng.random(runs) < 0.5
     signal = np.linalg.solve(cohort.noise.factor, secret_parts(cohort, [push], ticks=100).T).T
-    law, x, score = SiteLaw([cohort], *np.zeros((3, 2))), np.zeros((runs, 2)), np.zeros(runs)
+    law, x, score = LocalFeedback([cohort], *np.zeros((3, 2))), np.zeros((runs, 2)), np.zeros(runs)
     law.sense(x)
     for expected in signal:
-        seen = law.completed(np.zeros(2))
+        seen = law.twin.output(np.zeros(2))
         x = x @ model.A.T + law.act(-seen[..., :1] - score[:, None], np.zeros(2)) @ model.B.T + pushed[:, None] * push
         push = 0 * push
-        noisy = law.completed(law.sense(x) + rng.normal(size=(runs, 2)) @ cohort.noise.factor.T)
-        score += np.linalg.solve(cohort.noise.factor, (noisy - law.completed(np.zeros(2))).T).T @ expected
+        noisy = law.twin.output(law.sense(x) + rng.normal(size=(runs, 2)) @ cohort.noise.factor.T)
+        score += np.linalg.solve(cohort.noise.factor, (noisy - law.twin.output(np.zeros(2))).T).T @ expected
     right = int(((score > (signal**2).sum() / 2) == pushed).sum())
     assert stats.binomtest(right, runs, found.best_accuracy).pvalue > 1e-3
 

@@ -66,7 +66,7 @@ class MemorySite:
             self.protocol.release(self.plant.measure())
 
     def finish(self):
-        self.set_points.update(self.protocol.tick, self.protocol.law)
+        self.set_points.update(self.protocol.tick, self.protocol.local)
         step = self.protocol.finish()
         self.plant.apply(step.u)
         return step

@@ -3,14 +3,14 @@
 import numpy as np
 
 from dplq import noise_multiplier
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 
 
 def secret_parts(cohort, kicks, ticks, plant=None, missed=None):
     """What one agent's law gives up to be noised, when `kicks` are added to the state of its settled plant in turn."""
     cohort = cohort.with_agent(cohort.agent.single(0))
     plant, n, m = plant or cohort.model, cohort.model.n, cohort.model.m
-    law = SiteLaw([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(n), cohort.agent.reference)
+    law = LocalFeedback([cohort], np.zeros(cohort.loop.sensed.n), np.zeros(n), cohort.agent.reference)
     x, parts, start = np.zeros(n), [], cohort.loop.settling_ticks
     for tick in range(-start - 1, ticks):
         parts.append(np.zeros(plant.q) if tick == missed else law.sense(plant.C @ x))

@@ -23,16 +23,16 @@ WITHOUT_NOISE = (
 # The real agent, which also notes its estimates, and its twin once that is more than the cloud's own doing.
 CONFIDING = """
 import os
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq_cli.__main__ import main
-act = SiteLaw.act
+act = LocalFeedback.act
 def confiding(self, *arguments):
     u = act(self, *arguments)
-    z, steered, surprised = self._latest
+    z, (steered, surprised) = self.controller.estimate, self.twin.terms
     with open(f"inside-{os.getpid()}", "a") as file:
-        print(*z, *self.prior, *(steered + surprised)[surprised != 0], file=file)
+        print(*z, *self.controller.prior, *(steered + surprised)[surprised != 0], file=file)
     return u
-SiteLaw.act = confiding
+LocalFeedback.act = confiding
 main()
 """
 SIGMA = dplq.noise_multiplier(BUDGET["epsilon"], BUDGET["delta"])

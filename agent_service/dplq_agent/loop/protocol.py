@@ -16,12 +16,13 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Mask, Released, Secret
+from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.cohorts import Cohort, least_noise
 from dplq.control.design import Scenario
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback, SiteLaw
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import InputLimits, released, total
+from dplq.problem.vectors import InputLimits, means, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.privacy.release import Mechanism
@@ -45,7 +46,7 @@ class Step(NamedTuple):
 
 
 class SiteProtocol:
-    """`scenario` is the site's own part, with its fallback law."""
+    """`scenario` is the site's own part, with its fallback law. `local` is its law if that has local feedback."""
 
     def __init__(
         self,
@@ -61,12 +62,13 @@ class SiteProtocol:
     ) -> None:
         self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
         self.realtime_only = self.realtime = any(agent.real for agent in scenario.agents)
-        self.law, self._mechanism, self._noisy_reference = law, mechanism, noisy_reference
+        self.law, self._mechanism = law, mechanism
         self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
         self._reserving: tuple[Future[None], int] | None = None
         self._renew_at = tick
-        self._filter, self._clip = scenario.filter(), InputLimits.of(scenario.agents, public=True)
-        self._feedforward = scenario.fallback.feedforward(noisy_reference)
+        self.local = law if isinstance(law, LocalFeedback) else None
+        self._mirror = Algorithm1Cloud(scenario.fallback, noisy_reference, scenario.filter())
+        self._clip, self.means = InputLimits.of(scenario.agents, public=True), means(scenario.agents, "q")
         self._inputs = total(released(scenario.agents), "m")
         # This tick
         self._noisy_output: Released | None = None
@@ -87,7 +89,7 @@ class SiteProtocol:
             groups=[_group(*entry) for entry in self.scenario.entries()],
             period=self.scenario.period,
             realtime_only=self.realtime_only,
-            noisy_reference=pack(self._noisy_reference),
+            noisy_reference=pack(self._mirror.noisy_reference),
             identity=self._identity,
             tick=self.tick,
             estimate=pack(self.prior),
@@ -119,10 +121,10 @@ class SiteProtocol:
         """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""
         if self._noisy_output is None:
             self.reserve()
-            noisy = self.law.completed(self._mechanism.release(self.law.sense(y, unread)))
+            noisy = self.law.release(y, self._mechanism.release, unread)
             if unread is not None:
-                predicted = self._filter.outputs(self.prior)
-                noisy = saturated(Released(np.where(self.law.in_release(unread), predicted, noisy)))
+                predicted = self._mirror.filters[0].outputs(self.prior)
+                noisy = saturated(Released(np.where(self.means.any_of(unread), predicted, noisy)))
             self._noisy_output = noisy
 
     def report(self, poll: int = 0) -> wire.SiteMessage:
@@ -148,15 +150,15 @@ class SiteProtocol:
     def finish(self) -> Step:
         """End the tick with the cloud's inputs if they came, and with the fallback law if not."""
         y = self._noisy_output
-        estimate = self.prior if y is None else self._filter.correct(self.prior, y)
+        estimate = self.prior if y is None else self._mirror.correct(self.prior, y)[0]
         if self._cloud_inputs is None:
-            c = self._clip(saturated(self.scenario.fallback.inputs(estimate, self._feedforward)))
+            c = self._clip(saturated(self._mirror.inputs(estimate)))
             self._answered = None
         else:
             sent, self._position = self._cloud_inputs
             c = self._clip(sent)
             self._answered, self._clipped = estimate, None if c is sent or (c == sent).all() else c
-        self.prior = saturated(self._filter.predict(estimate, c))
+        self.prior = saturated(self._mirror.predict(estimate, c))
         u = self.law.act(c, estimate)
         step = Step(self.tick, y, estimate, u, self._cloud_inputs is None)
         self.tick, self._noisy_output, self._cloud_inputs = self.tick + 1, None, None

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret, spans
+from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.cohorts import Cohort, own_starts
 from dplq.control.design import Scenario
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback, site_law
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits
@@ -64,14 +65,16 @@ def start_site(
         simulation.state = Secret(np.concatenate([group.plant for group in groups]))
         if skipped := range(state.tick, state.reserved):
             own_prior, prior = _live_through(skipped, scenario, simulation, set_points, own_prior, prior, reference)
-    law = SiteLaw(scenario.cohorts, own_prior, prior, reference)
-    law.set_reference(set_points.current)
+    law = site_law(scenario.cohorts, own_prior, prior, reference)
+    if isinstance(law, LocalFeedback):
+        law.controller.set_reference(set_points.current)
+        own = law.controller
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> Future[None]:
         state.tick, state.reserved = tick, reserved
         for number, (agent, group) in enumerate(zip(agents, groups, strict=True)):
             group.estimate = estimate[public_places[number]]
-            group.own_estimate = law.prior[own_places[number]] if agent.local else np.zeros(0)
+            group.own_estimate = own.prior[own_places[number]] if agent.local else np.zeros(0)
             if simulation:
                 group.plant = simulation.state[places[number]]
         return store.save(state)
@@ -122,13 +125,13 @@ def _live_through(
     released here. The cloud's estimate follows the fallback law, and each agent's own law keeps its plant near
     that, so no plant is moved by another's secrets, or under Algorithm 1 by its true reference.
     """
-    fallback, clip, kalman = scenario.fallback, InputLimits.of(scenario.agents, public=True), scenario.filter()
-    feedforward = fallback.feedforward(noisy_reference)
-    law = SiteLaw([cohort.with_own_loop() for cohort in scenario.cohorts], own_prior, prior, noisy_reference)
+    mirror = Algorithm1Cloud(scenario.fallback, noisy_reference, scenario.filter())
+    clip = InputLimits.of(scenario.agents, public=True)
+    law = LocalFeedback([cohort.with_own_loop() for cohort in scenario.cohorts], own_prior, prior, noisy_reference)
     for tick in ticks:
         set_points.update(tick, law)
         law.sense(plant.measure())
-        c = clip(saturated(fallback.inputs(prior, feedforward)))
+        c = clip(saturated(mirror.inputs(prior)))
         plant.apply(law.act(c, prior))
-        prior = saturated(kalman.predict(prior, c))
-    return law.prior, prior
+        prior = saturated(mirror.predict(prior, c))
+    return law.controller.prior, prior

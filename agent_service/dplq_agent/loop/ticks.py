@@ -14,7 +14,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_timeout
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
@@ -38,7 +38,7 @@ class TrueTick(NamedTuple):
     reference: Secret
     state: Secret | None
     measured: Secret | None
-    law: SiteLaw
+    law: LocalFeedback | None
 
 
 Observer = Callable[[Step, TrueTick], None]
@@ -180,8 +180,8 @@ class SiteLoop:
         self._unread = unread if unread.any() else None
         if self._has_noise():
             self.protocol.release(y, self._unread)
-        else:
-            self.protocol.law.sense(y, self._unread)
+        elif self.protocol.local:
+            self.protocol.local.sense(y, self._unread)
 
     def _has_noise(self) -> bool:
         """A plant does not wait for its noise either."""
@@ -201,13 +201,14 @@ class SiteLoop:
         return self._measured
 
     async def _finish(self) -> None:
-        self._set_points.update(self.protocol.tick, self.protocol.law)
+        self._set_points.update(self.protocol.tick, self.protocol.local)
         step, state = self.protocol.finish(), None
         if self._plants:
             step = step._replace(u=await self._plants.apply(step.u))
-            self.protocol.law.correct_input(step.u)
+            if self.protocol.local:
+                self.protocol.local.controller.correct_input(step.u)
             if self._unread is not None and step.noisy_output is not None:
-                unread = self.protocol.law.in_release(self._unread)
+                unread = self.protocol.means.any_of(self._unread)
                 step = step._replace(noisy_output=Released(np.where(unread, np.nan, step.noisy_output)))
         elif self._simulation:
             state = self._simulation.state
@@ -215,7 +216,7 @@ class SiteLoop:
         self.ticks += 1
         self.fallback_ticks += step.fallback
         for observe in self._observers:
-            observe(step, TrueTick(self._set_points.current, state, self._measured, self.protocol.law))
+            observe(step, TrueTick(self._set_points.current, state, self._measured, self.protocol.local))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

@@ -19,7 +19,7 @@ from dplq.control.innovation_tests import (
     Unchanged,
     first_named,
 )
-from dplq.problem.vectors import InputLimits
+from dplq.problem.vectors import InputLimits, per_value
 from dplq.wire.alarm_log import AlarmLog
 from dplq_agent.loop.protocol import Step
 from dplq_agent.loop.ticks import TrueTick
@@ -44,9 +44,7 @@ class Alarms:
         self._tested = TestedRows([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in cohorts])
         self._dead = DeadInputs(self._tested)
         weights = (scenario.fallback_Q or scenario.Q).diagonal([(cohort.model.n, cohort.count) for cohort in cohorts])
-        self._weights = weights * np.repeat(
-            [cohort.agent.local for cohort in cohorts], [u.model.n * u.count for u in cohorts]
-        )
+        self._weights = weights * per_value(scenario.agents, "n", lambda agent: agent.local)
         self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda cohort: np.ones((1, cohort.model.n)))
         self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
@@ -56,8 +54,8 @@ class Alarms:
         self.raised: dict[str, str] = {}
 
     def observe(self, step: Step, truth: TrueTick) -> None:
-        if truth.law.innovation is not None and step.noisy_output is not None:
-            self._pairs.append((self._tested.outputs(truth.law.innovation), self._tested.inputs(self._u)))
+        if truth.law and truth.law.controller.innovation is not None and step.noisy_output is not None:
+            self._pairs.append((self._tested.outputs(truth.law.controller.innovation), self._tested.inputs(self._u)))
         self._saturation.see(step.u)
         if truth.measured is not None:
             self._frozen.see(truth.measured)
@@ -77,10 +75,11 @@ class Alarms:
             self._look_at_tracking(truth)
 
     def _look_at_tracking(self, truth: TrueTick) -> None:
+        assert truth.law is not None
         if truth.reference is not self._reference:
             self._reference = truth.reference
             self._allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._weighed(truth.reference.copy())
-        error = self._weighed(truth.law.states() - truth.reference)
+        error = self._weighed(truth.law.controller.states() - truth.reference)
         self._astray.add((error > self._allowed) & (error > _RECOVERING * self._error))
         self._error = error
 

@@ -12,7 +12,7 @@ from dplq.algebra.blocks import BlockDiagonal, Means
 from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
 from dplq.control.guarantees import covered_sizes
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import Budget, Noise
 
@@ -100,7 +100,7 @@ def _response(cohort: Cohort, x: Array, drive: Array) -> Array:
     A, B, C = (BlockDiagonal([(matrix, cohort.pool)]) for matrix in (model.A, model.B, model.C))
     settled.loop = replace(settled.loop, settling_ticks=0)
     zero, no_input = Released(np.zeros(model.n)), Released(np.zeros(model.m))
-    law, parts = SiteLaw([settled], Secret(np.zeros(cohort.pool * settled.loop.sensed.n)), zero, zero), []
+    law, parts = LocalFeedback([settled], Secret(np.zeros(cohort.pool * settled.loop.sensed.n)), zero, zero), []
     slowest = float(np.abs(np.linalg.eigvals(settled.loop.response.A)).max())
     for _ in range(min(2 * len(settled.loop.response.A) + math.ceil(-14 / math.log(slowest or 1e-9)), _MOST_TICKS)):
         parts.append(law.sense(Secret(C(x))))

@@ -14,7 +14,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret, as_vector
 from dplq.control.design import Scenario
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.control.targets import beyond_limits
 from dplq.errors import InputError
 from dplq.problem.schedule import Moment
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 class SetPointKeeper:
     def __init__(self, scenario: Scenario, state: SiteState, store: Store) -> None:
         self._scenario, self._state, self._store = scenario, state, store
-        self._real, self._local = (any(agent.real for agent in scenario.agents), any(a.local for a in scenario.agents))
+        self._real = any(agent.real for agent in scenario.agents)
         self._set_points = SetPoints(scenario)
         state.overrides = [saved for saved in state.overrides if self._still_meant(saved)]
         self._apply_overrides()
@@ -39,14 +39,14 @@ class SetPointKeeper:
     def current(self) -> Secret:
         return self._set_points.current
 
-    def update(self, tick: int, law: SiteLaw) -> None:
+    def update(self, tick: int, law: LocalFeedback | None) -> None:
         """Call before the law works out each tick's input."""
-        if not self._local:
+        if not law:
             return
         for request in self._store.requests():
             self._take(request, tick)
         if self._set_points.changed(self._moment(tick, time.time())):
-            law.set_reference(self._set_points.current)
+            law.controller.set_reference(self._set_points.current)
 
     def _moment(self, tick: int, unix_time: float) -> Moment:
         moment = simulated_moment(tick, self._scenario.period)

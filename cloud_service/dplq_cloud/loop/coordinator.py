@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dplq.algebra.arrays import Released
+from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.delay import delay_margins, report_window
 from dplq.control.design import Scenario
 from dplq.control.innovation_tests import BLOCK
@@ -62,16 +63,16 @@ class Coordinator:
         pace: float = 0,
     ) -> None:
         self.period, self.realtime, self._ticks = scenario.period, realtime, ticks
-        self.remotes = {site.name: RemoteSite(site) for site in sites(scenario)}
+        self._algorithm = Algorithm1Cloud(scenario.controller, initial_estimates(scenario.agents))
+        self.remotes = {site.name: RemoteSite(site, self._algorithm) for site in sites(scenario)}
         self._clock: Clock = Lockstep(self.remotes.values(), patience, first_round, pace)
         if realtime:
             window = report_window(min(delay_margins(scenario))) * self.period
             self._clock = RealTime(self.remotes.values(), patience, first_round, self.period, window)
-        self._controller, self._observe, self._missed_reports = scenario.controller, observe, MissedReports()
-        self._estimate, self._reference = initial_estimates(scenario.agents), initial_estimates(scenario.agents)
+        self._observe, self._missed_reports = observe, MissedReports()
+        self._estimate, self._reference = initial_estimates(scenario.agents), self._algorithm.noisy_reference
         self._exclusion, self._alarms = Exclusion(scenario, self.remotes.values()), AlarmLog(log)
         self._inputs = Released(np.zeros(total(released(scenario.agents), "m")))
-        self._feedforward: Released | None = None
         self.first_round, self._start_by = first_round, math.inf
         self.started = self.finished = False
 
@@ -93,7 +94,7 @@ class Coordinator:
         remote = self.remotes[admission.site]
         remote.join(admission)
         self._clock.joined(remote)
-        self._reference[remote.site.states], self._feedforward = admission.noisy_reference, None
+        self._algorithm.set_reference(remote.site.states, admission.noisy_reference)
         self._start_by = min(self._start_by, now + self._clock.patience_to_start(remote))
 
     def leave(self, site: str) -> None:
@@ -139,9 +140,7 @@ class Coordinator:
             states, inputs = remote.site.states, remote.site.inputs
             estimate[states] = remote.next_estimate(Released(estimate[states]), Released(self._inputs[inputs]))
         self._exclusion.review(self.round, estimate, self._reference)
-        if self._feedforward is None:
-            self._feedforward = self._controller.feedforward(self._reference)
-        self._inputs = saturated(self._controller.inputs(estimate, self._feedforward))
+        self._inputs = saturated(self._algorithm.inputs(estimate))
         estimate, u = self._exclusion.own_values(estimate, self._inputs)
         self._observe(Round(self.round, [m.reading for m in remotes], estimate, self._reference, u, self._clock.opened))
         return self._close(u, now)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Released
+from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.kalman import Filter
 from dplq.errors import PeerError
 from dplq.problem.sites import Site
@@ -62,11 +63,12 @@ class Answer(NamedTuple):
 class RemoteSite:
     """`site` has each pooled entry as one agent, and `unpooled` as the scenario has it."""
 
-    def __init__(self, unpooled: Site) -> None:
+    def __init__(self, unpooled: Site, algorithm: Algorithm1Cloud) -> None:
         self.unpooled, self.name, self.state = unpooled, unpooled.name, State.AWAY
         self.site = site = unpooled.released
         self._n, self._q, self._m = (total(site.agents, size) for size in "nqm")
-        self._filter = Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents])
+        self._algorithm, self._number = algorithm, len(algorithm.filters)
+        algorithm.filters.append(Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents]))
         self._clip = InputLimits.of(site.agents, public=True)
         self.detector = FaultDetector(site.agents, self._clip)
         self.last_counted: Released | None = None
@@ -112,7 +114,11 @@ class RemoteSite:
             self._answer = None
         if not (same_state and self._tests and self._tests.expects_the_same(admission.tests)):
             self._tests = admission.tests  # a mere reconnect ends no alarm
-        self.admission, self._filter, self._clip = admission, admission.filter, admission.limits
+        self.admission, self._algorithm.filters[self._number], self._clip = (
+            admission,
+            admission.filter,
+            admission.limits,
+        )
         self.detector.set_limits(admission.limits)
         if not self.detector.has_counted:
             self._guess = admission.estimate
@@ -160,13 +166,13 @@ class RemoteSite:
             prior = self.admission.estimate
         elif answer and tick == answer.reading.tick + 1:
             before = answer.u if u is None else u
-            prior = saturated(self._filter.predict(answer.reading.estimate, before))
+            prior = self._predicted(answer.reading.estimate, before)
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
-        innovation = self._filter.innovation(prior, y)
+        posterior, innovation = self._algorithm.correct(prior, y, self._number)
         self._tests.observe(y, innovation, before)
-        return Reading(tick, y, self._filter.update(prior, innovation), self._residual(innovation))
+        return Reading(tick, y, posterior, self._residual(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
         """The inputs for its reading, unless it had them from the cloud before this one."""
@@ -200,10 +206,10 @@ class RemoteSite:
 
     def distance(self, difference: Array) -> float:
         """Of two estimates, in the units of a residual."""
-        return self._residual(self._filter.outputs(Released(difference)))
+        return self._residual(self._algorithm.filters[self._number].outputs(Released(difference)))
 
     def _predicted(self, estimate: Released, u: Released) -> Released:
-        return saturated(self._filter.predict(estimate, u))
+        return saturated(self._algorithm.predict(estimate, u, self._number))
 
     def _residual(self, outputs: Released) -> float:
         assert self.admission is not None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, spans
+from dplq.algebra.arrays import Array, Mask, spans
 
 _DENSE_ENTRIES = 64 * 64
 _FEW_RUNS = 8
@@ -100,6 +100,10 @@ class Means:
             return x
         parts = [weights @ x[..., whole].reshape(*x.shape[:-1], len(weights), -1) for whole, _, weights in self._runs]
         return np.concatenate(parts, axis=-1)
+
+    def any_of(self, flags: Mask) -> Mask:
+        """The means that any of these values has a part in."""
+        return self(flags.astype(float)) > 0
 
     def spread(self, means: Array) -> Array:
         """Each mean, for every one of its agents."""

@@ -1,7 +1,7 @@
 """An agent's own loop: what its site can do with true outputs and no cloud. None of it depends on privacy.
 
-With local feedback the site runs this loop around the cloud's input. Algorithm 1 is the case in which the
-loop is empty: its gains are zero, so the input is the cloud's and what is released is the output itself.
+With local feedback the site runs this loop around the cloud's input. An agent with cloud feedback has an
+empty loop, whose gains are zero, so that it can share a site's matrices with the others.
 """
 
 import math

@@ -5,9 +5,10 @@ In what is released, and in all that the cloud makes of it, a pooled entry has t
 """
 
 from collections.abc import Callable, Sequence
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dplq.algebra.arrays import Array, Released, Secret, Values, spans
 from dplq.algebra.blocks import Means
@@ -43,6 +44,11 @@ def means(agents: Sequence[Agent], size: str) -> Means:
 
 def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
     return np.concatenate([agent.flat(pick(agent)) for agent in agents])
+
+
+def per_value(agents: Sequence[Agent], size: str, pick: Callable[[Agent], Any]) -> NDArray[Any]:
+    """Something of each entry, repeated for each of its states, outputs or inputs."""
+    return np.repeat([pick(agent) for agent in agents], [agent.count * getattr(agent.model, size) for agent in agents])
 
 
 def initial_estimates(agents: Sequence[Agent]) -> Released:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released, Secret
+from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.cohorts import over_rows, own_starts
 from dplq.control.design import Scenario
-from dplq.control.local_feedback.law import SiteLaw
+from dplq.control.local_feedback.law import LocalFeedback, site_law
 from dplq.problem.privacy import Noise
 from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import stream_groups
@@ -50,26 +51,26 @@ class PrivateLoop:
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
         self.noisy_reference = Released(cloud_references(released(agents)) + noise)
-        self._controller, self._filter, self._means = scenario.controller, scenario.filter(), means(agents, "n")
-        self._clip = InputLimits.of(agents, public=True)
-        self._feedforward = self._controller.feedforward(self.noisy_reference)
+        self._cloud = Algorithm1Cloud(scenario.controller, self.noisy_reference, scenario.filter())
+        self._clip, self._means = InputLimits.of(agents, public=True), means(agents, "n")
         self._prior = initial_estimates(agents)
-        self._sites = SiteLaw(scenario.cohorts, own_starts(scenario.cohorts), self._prior, self.noisy_reference)
+        self._sites = site_law(scenario.cohorts, own_starts(scenario.cohorts), self._prior, self.noisy_reference)
 
     def set_reference(self, reference: Secret) -> None:
-        self._sites.set_reference(reference)
+        if isinstance(self._sites, LocalFeedback):
+            self._sites.controller.set_reference(reference)
 
     def inputs(self, y: Secret) -> Secret:
-        self.output = self._sites.completed(Released(self._sites.sense(y) + next(self._noise)))
-        self.innovation = self._filter.innovation(self._prior, self.output)
-        self.estimate = self._filter.update(self._prior, self.innovation)
-        self.sent = self._controller.inputs(self.estimate, self._feedforward)
+        self.output = self._sites.release(y, lambda true: Released(true + next(self._noise)))
+        self.estimate, self.innovation = self._cloud.correct(self._prior, self.output)
+        self.sent = self._cloud.inputs(self.estimate)
         c = self._clip(self.sent)
-        self._prior = self._filter.predict(self.estimate, c)
+        self._prior = self._cloud.predict(self.estimate, c)
         return self._sites.act(c, self.estimate)
 
     def squared_error(self, state: Secret) -> Array:
-        error = self._means(state) - self._sites.comparable_estimate(self.estimate)
+        law, estimate = self._sites, self.estimate
+        error = self._means(state) - (law.comparable(estimate) if isinstance(law, LocalFeedback) else estimate)
         return np.asarray(np.vecdot(error, error))
 
 

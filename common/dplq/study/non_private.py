@@ -7,7 +7,7 @@ from dplq.control.cohorts import over_cohorts
 from dplq.control.design import Scenario
 from dplq.control.kalman import Filter
 from dplq.control.targets import Targets
-from dplq.problem.vectors import InputLimits, references
+from dplq.problem.vectors import InputLimits, per_value, references
 
 
 class NonPrivateLoop:
@@ -19,7 +19,7 @@ class NonPrivateLoop:
         filters = [cohort.best_filter for cohort in cohorts]
         self._filter = Filter([(model, steady.F, u.count) for (model, steady), u in zip(filters, cohorts, strict=True)])
         self._states_known = all(model.outputs_are_states and not model.measurement_noise.any() for model, _ in filters)
-        self._drifts = np.repeat([a.drifts for a in agents], [a.count * a.model.n for a in agents])
+        self._drifts = per_value(agents, "n", lambda agent: agent.drifts)
         self._targets = Targets(cohorts) if self._drifts.any() else None
         self._states = over_cohorts(cohorts, lambda cohort: np.eye(cohort.model.n, cohort.loop.sensed.n))
         self.set_reference(references(agents))
