@@ -16,7 +16,7 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq.wire.lifetime import delay_until
 from dplq.wire.transport import transfer_seconds
-from dplq_cloud.loop.admission import Admission, MismatchError, admit
+from dplq_cloud.loop.admission import Admission, MismatchError
 from dplq_cloud.loop.clocks import Outgoing
 from dplq_cloud.loop.coordinator import Coordinator
 from dplq_cloud.monitoring.status import status_of
@@ -150,7 +150,7 @@ class ControlService(ControlServicer):
             if name not in self._core.remotes:
                 raise _RefusalError(Code.NOT_FOUND, f"the cloud's scenario has no site {name!r}")
             site, core = self._core.remotes[name].site, self._core
-            return await asyncio.to_thread(admit, message.join, site, core.period, realtime=core.realtime)
+            return await asyncio.to_thread(Admission, message.join, site, core.period, realtime=core.realtime)
         except TimeoutError:
             raise _RefusalError(Code.DEADLINE_EXCEEDED, f"no join came within {self._join_seconds:.0f} s") from None
         except MismatchError as error:

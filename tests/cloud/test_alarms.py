@@ -8,7 +8,7 @@ from dplq.control.innovation_tests import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
 from dplq_agent.loop.ticks import TrueTick
 from dplq_agent.owner.alarms import Alarms
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 from support.scenarios import PRIVACY, first_quick, slow
@@ -26,7 +26,7 @@ class Loop:
 
     def join(self):
         for site in self.sites.values():
-            self.cloud.join(admit(site.protocol.join().join, site.site, self.cloud.period, realtime=False), 0)
+            self.cloud.join(Admission(site.protocol.join().join, site.site, self.cloud.period, realtime=False), 0)
 
     def run(self, ticks):
         """Returns the first cause that the cloud gave for each site, and that each site gave for each kind."""

@@ -15,7 +15,7 @@ from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.pacer import Pacer
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 from support.dense import Dense
 from support.memory import MemorySite
@@ -66,7 +66,7 @@ class Network:
         join = self.sites[name].protocol.join().join
         assert self.references.setdefault(name, join.noisy_reference) == join.noisy_reference
         self.links[name] = deque(), deque()
-        self.cloud.join(admit(join, self.sites[name].site, 1, realtime=self.realtime), self.now)
+        self.cloud.join(Admission(join, self.sites[name].site, 1, realtime=self.realtime), self.now)
         self.pacers.setdefault(name, Pacer(1, self.now))
         if not self.realtime:
             self.report(name)
@@ -254,7 +254,7 @@ def test_a_site_never_seen_is_predicted_from_its_initial_estimate():
     agents = [AGENTS[0], dplq.Agent("z", MODEL, PRIVACY, initial_estimate=[4, 0], reference=[9, 9])]
     scenario, rounds = dplq.Scenario(agents, Q=1, R=dplq.Blocks(1, 0.2), period=1), []
     cloud = Coordinator(scenario, realtime=True, patience=1, observe=rounds.append)
-    cloud.join(admit(MemorySite(*PARTS[0]).protocol.join().join, PARTS[0][0], 1, realtime=True), 0)
+    cloud.join(Admission(MemorySite(*PARTS[0]).protocol.join().join, PARTS[0][0], 1, realtime=True), 0)
     cloud.advance(1)
     cloud.advance(1.5)
     assert rounds[0].estimate[2:].tolist() == rounds[0].noisy_reference[2:].tolist() == [4, 0]
@@ -271,7 +271,7 @@ def test_one_sites_position_cannot_end_a_new_run_or_move_it(realtime, honest, fi
         if site.name == "c":
             join.position.CopyFrom(wire.Position(round=last, first_round=first))
         if site.name in honest + "c":
-            cloud.join(admit(join, site, 1, realtime=realtime), 0)
+            cloud.join(Admission(join, site, 1, realtime=realtime), 0)
     cloud.advance(1)
     assert (cloud.started, cloud.first_round, cloud.round) == (True, 500, 500)
 
@@ -281,7 +281,7 @@ def test_an_impossible_position_from_the_cloud_does_not_spoil_later_joins():
     site.release()
     site.protocol.accept(wire.Inputs(inputs=bytes(8), position=wire.Position(round=1, first_round=2)))
     site.finish()
-    assert admit(site.protocol.join().join, site.site, 1, realtime=True).position is None
+    assert Admission(site.protocol.join().join, site.site, 1, realtime=True).position is None
 
 
 def test_a_cloud_that_polls_too_slowly_hardly_slows_the_fallback_law():

@@ -7,7 +7,7 @@ import dplq
 from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
-from dplq_cloud.loop.admission import MismatchError, admit
+from dplq_cloud.loop.admission import Admission, MismatchError
 from support.dense_local import tracking_law
 from support.memory import MemorySite, lockstep
 from support.scenarios import PRIVACY
@@ -57,7 +57,7 @@ def test_agents_of_one_group_with_different_links_each_bring_their_gain():
 @pytest.mark.parametrize(("at_site", "at_cloud"), [("local", "cloud"), ("cloud", "local")])
 def test_a_site_with_another_kind_of_feedback_is_refused_by_name(at_site, at_cloud):
     with pytest.raises(MismatchError, match=f"a has `feedback: {at_cloud}` in the cloud's scenario"):
-        admit(one_site(pair(at_site)).protocol.join().join, sites(pair(at_cloud))[0], 1, realtime=False)
+        Admission(one_site(pair(at_site)).protocol.join().join, sites(pair(at_cloud))[0], 1, realtime=False)
 
 
 @pytest.mark.parametrize("gain", [np.zeros(8), np.full(4, np.nan), np.full(4, 1e31)])
@@ -65,7 +65,7 @@ def test_a_bad_gain_is_refused(gain):
     join = one_site(pair()).protocol.join().join
     join.groups[0].filter_gain = gain.tobytes()
     with pytest.raises(PeerError, match="the gain of a"):
-        admit(join, sites(pair())[0], 1, realtime=False)
+        Admission(join, sites(pair())[0], 1, realtime=False)
 
 
 def test_a_restart_keeps_the_sites_estimate_and_starts_the_twin_at_the_clouds():

@@ -8,7 +8,7 @@ import pytest
 
 import dplq
 from dplq.problem.sites import sites
-from dplq_cloud.loop.admission import MismatchError, admit
+from dplq_cloud.loop.admission import Admission, MismatchError
 from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite, lockstep
 from support.processes import columns
@@ -55,7 +55,7 @@ def test_neither_the_wire_nor_the_clouds_memory_grows_with_the_count(tmp_path):
         tracemalloc.start()
         cloud = Coordinator(loaded(tmp_path, pooled_tanks(count)), realtime=False, patience=1)
         for join, report in zip(joins, reports, strict=True):
-            cloud.join(admit(join, cloud.remotes[join.site].site, scenario.period, realtime=False), 0)
+            cloud.join(Admission(join, cloud.remotes[join.site].site, scenario.period, realtime=False), 0)
             cloud.report(join.site, report, 0)
         (_, inputs), *_ = cloud.advance(0)
         peak = tracemalloc.get_traced_memory()[1]
@@ -72,7 +72,7 @@ def test_a_site_and_a_cloud_that_disagree_on_pooling_are_refused_by_name(tmp_pat
     for ours, theirs in ((pooled, pooled.unpooled()), (pooled.unpooled(), pooled)):
         join = MemorySite(site := sites(ours)[0], site.part_of(ours)).protocol.join().join
         with pytest.raises(MismatchError, match="a is pooled"):
-            admit(join, sites(theirs)[0], ours.period, realtime=False)
+            Admission(join, sites(theirs)[0], ours.period, realtime=False)
     assert pooled.agents[0].digest() != pooled.unpooled().agents[0].digest()
 
 
@@ -101,7 +101,7 @@ def test_a_pooled_site_that_is_long_away_is_left_out_as_its_agents_would_be(tmp_
     cloud, made = Coordinator(scenario, realtime=False, patience=1), {}
     for site in sites(scenario):
         made[site.name] = MemorySite(site, site.part_of(scenario))
-        cloud.join(admit(made[site.name].protocol.join().join, site, scenario.period, realtime=False), 0)
+        cloud.join(Admission(made[site.name].protocol.join().join, site, scenario.period, realtime=False), 0)
     states = []
     for tick in range(200):
         if tick == 30:

@@ -9,7 +9,7 @@ from dplq.control.drift import target
 from dplq.control.regulator import Regulator
 from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from support.memory import MemorySite, lockstep
 from support.scenarios import BUDGET, PRIVACY, definite, random_model, tanks, written
 from support.worlds import distance
@@ -130,7 +130,7 @@ def test_no_reference_is_released_and_a_new_one_needs_no_flag():
     assert [entry["what"] for entry in decoded(site.store.data, "").ledger] == ["trajectory"]
     other = MemorySite(first, site.part, seed=None)
     digests = [
-        admit(j, first, 2, realtime=True).reference_digest
+        Admission(j, first, 2, realtime=True).reference_digest
         for j in (join, site.protocol.join().join, other.protocol.join().join)
     ]
     assert digests[0] == digests[1] != digests[2]

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from dplq.problem.sites import sites
 from dplq_agent.loop.startup import start_site
 from dplq_agent.state.store import decoded, encoded
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 
 
@@ -78,7 +78,7 @@ def lockstep(scenario, ticks, seed=0):
     run, first = SimpleNamespace(sites=made, reports=[], steps=[], estimates=[]), next(iter(made))
     cloud = Coordinator(scenario, realtime=False, patience=1, observe=lambda r: run.estimates.append(r.estimate.copy()))
     for site in made.values():
-        cloud.join(admit(site.protocol.join().join, site.site, scenario.period, realtime=False), 0)
+        cloud.join(Admission(site.protocol.join().join, site.site, scenario.period, realtime=False), 0)
     for _ in range(ticks):
         for name, site in made.items():
             site.release()

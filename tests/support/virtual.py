@@ -13,7 +13,7 @@ from dplq.errors import PeerError
 from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.ticks import SiteLoop
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 
@@ -179,7 +179,7 @@ class World:
             if self.cloud and name not in self.blocked:
                 link = self.links[name] = Link(self, name)
                 self.cloud.join(
-                    admit(loop.protocol.join().join, self.sites[name].site, self.scenario.period, realtime=True),
+                    Admission(loop.protocol.join().join, self.sites[name].site, self.scenario.period, realtime=True),
                     self.now,
                 )
                 self._advance()

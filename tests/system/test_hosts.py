@@ -24,7 +24,7 @@ from dplq.problem.sites import sites
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.startup import start_site
 from dplq_agent.state.store import StateFolder
-from dplq_cloud.loop.admission import admit
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 from support.processes import wait_for
@@ -133,7 +133,7 @@ def test_the_tick_goes_on_when_the_cloud_restarts_with_a_new_site(tmp_path, real
         join = MemorySite(site, site.part_of(scenario)).protocol.join().join
         if site.name == "old":
             join.position.CopyFrom(wire.Position(round=499))
-        cloud.join(admit(join, site, scenario.period, realtime=realtime), 0)
+        cloud.join(Admission(join, site, scenario.period, realtime=realtime), 0)
     cloud.advance(0)
     assert cloud.round == 500
 

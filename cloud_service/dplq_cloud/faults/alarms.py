@@ -1,7 +1,6 @@
 """Says when a site's plant does not follow its model, or is long saturated. It sees released values alone."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 
@@ -33,10 +32,6 @@ class PlantAlarms:
         self._level = self._bias = np.zeros(len(self._S))
         self._spread = self._S
         self.finding: str | None = None
-
-    def expects_the_same(self, other: Self) -> bool:
-        ours, theirs = ((tests._S, tests._limits.min, tests._limits.max) for tests in (self, other))
-        return all(map(np.array_equal, ours, theirs))
 
     def observe(self, y: Released, innovation: Released, applied: Released | None) -> None:
         """`applied` is the input of the tick before, if the cloud knows it."""

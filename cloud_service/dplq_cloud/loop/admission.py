@@ -1,13 +1,13 @@
 """Checks a Join and builds the site's filter from what it announces. Touches no shared state."""
 
+import copy
 import hashlib
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Array, Released, as_symmetric, is_definite
+from dplq.algebra.arrays import Array, as_symmetric, is_definite
 from dplq.control.innovation_tests import Expected
 from dplq.control.kalman import Filter, SteadyState, steady_state
 from dplq.control.own_loop import empty_loop
@@ -15,74 +15,44 @@ from dplq.errors import InputError, PeerError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 from dplq.problem.sites import Site
-from dplq.problem.vectors import InputLimits
+from dplq.problem.vectors import InputLimits, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
-from dplq_cloud.faults.alarms import PlantAlarms
 
 
 class MismatchError(PeerError):
     """The site was deployed from another scenario than the cloud."""
 
 
-@dataclass(frozen=True)
 class Admission:
-    site: str
-    filter: Filter
-    deviations: Array
-    """Of each innovation, roughly."""
-    limits: InputLimits
-    tests: PlantAlarms
-    other_limits: list[int]
-    noisy_reference: Released
-    reference_digest: str
-    process: int
-    tick: int
-    estimate: Released
-    position: wire.Position | None
-    previous_estimate: Released | None
-    epsilon: float
-    delta: float
+    """A checked Join. `deviations` are those of each innovation, roughly."""
 
-
-def admit(join: wire.Join, site: Site, period: float, *, realtime: bool) -> Admission:
-    if join.period != period:
-        raise MismatchError(f"site {site.name} has a period of {join.period:g} s, and the cloud {period:g} s")
-    if join.realtime_only and not realtime:
-        raise MismatchError(f"site {site.name} has a real plant, and refuses lockstep. Use --clock realtime")
-    site = site.released
-    if [(group.name, group.count) for group in join.groups] != [(a.name, a.rows * a.pool) for a in site.agents]:
-        raise MismatchError(f"site {site.name} has other agents than in the cloud's scenario. Deploy both again")
-    if join.tick >= limits.TICK or not is_possible(join.position):
-        raise PeerError("the tick or the round of the join is impossible")
-    size = sum(agent.count * agent.model.n for agent in site.agents)
-    pairs = list(zip(join.groups, site.agents, strict=True))
-    filters, expected, noise = zip(*(_filters(*pair) for pair in pairs), strict=True)
-    own_limits = [_limits(*pair) for pair in pairs]
-    differ = [
-        not np.allclose(own, a.model.departure_limits, rtol=1e-9, atol=0)
-        for own, a in zip(own_limits, site.agents, strict=True)
-    ]
-    clip = InputLimits.between(site.agents, own_limits, public=True)
-    reference, previous = join.noisy_reference, join.previous_estimate
-    return Admission(
-        site=site.name,
-        filter=Filter([part for parts in filters for part in parts]),
-        deviations=np.concatenate([entry.agent.flat(np.sqrt(np.diag(entry.S))) for entry in expected]),
-        limits=clip,
-        tests=PlantAlarms(expected, noise, clip),
-        other_limits=np.flatnonzero(differ).tolist(),
-        noisy_reference=unpack(reference, size, "the noisy reference"),
-        reference_digest=hashlib.sha256(reference + (join.identity.to_bytes(8) if join.identity else b"")).hexdigest(),
-        process=join.process,
-        tick=join.tick,
-        estimate=unpack(join.estimate, size, "the estimate"),
-        # A copy, since a field would keep the whole message alive.
-        position=wire.Position.FromString(join.position.SerializeToString()) if join.HasField("position") else None,
-        previous_estimate=unpack(previous, size, "the previous estimate") if previous else None,
-        epsilon=max(group.epsilon for group in join.groups),
-        delta=max(group.delta for group in join.groups),
-    )
+    def __init__(self, join: wire.Join, site: Site, period: float, *, realtime: bool) -> None:
+        if join.period != period:
+            raise MismatchError(f"site {site.name} has a period of {join.period:g} s, and the cloud {period:g} s")
+        if join.realtime_only and not realtime:
+            raise MismatchError(f"site {site.name} has a real plant, and refuses lockstep. Use --clock realtime")
+        agents = site.released.agents
+        if [(group.name, group.count) for group in join.groups] != [(a.name, a.rows * a.pool) for a in agents]:
+            raise MismatchError(f"site {site.name} has other agents than in the cloud's scenario. Deploy both again")
+        if join.tick >= limits.TICK or not is_possible(join.position):
+            raise PeerError("the tick or the round of the join is impossible")
+        filters, self.expected, self.noise = zip(*map(_filters, join.groups, agents), strict=True)
+        self.filter = Filter([part for parts in filters for part in parts])
+        self.deviations = np.concatenate([entry.agent.flat(np.sqrt(np.diag(entry.S))) for entry in self.expected])
+        own = list(map(_limits, join.groups, agents))
+        self.limits = InputLimits.between(agents, own, public=True)
+        same = (np.allclose(own[i], a.model.departure_limits, rtol=1e-9, atol=0) for i, a in enumerate(agents))
+        self.other_limits = [number for number, agrees in enumerate(same) if not agrees]
+        size, identity = total(agents, "n"), join.identity.to_bytes(8) if join.identity else b""
+        self.noisy_reference = unpack(join.noisy_reference, size, "the noisy reference")
+        self.reference_digest = hashlib.sha256(join.noisy_reference + identity).hexdigest()
+        self.site, self.process, self.tick, previous = site.name, join.process, join.tick, join.previous_estimate
+        self.estimate = unpack(join.estimate, size, "the estimate")
+        self.previous_estimate = unpack(previous, size, "the previous estimate") if previous else None
+        # Copies, since a field would keep the whole message alive.
+        self.position = copy.deepcopy(join.position) if join.HasField("position") else None
+        self.groups = [copy.deepcopy(group) for group in join.groups]
 
 
 def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], Expected, Array]:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
-from dplq_cloud.loop.remote_site import RemoteSite, State
+from dplq_cloud.loop.remote_site import RemoteSite
 
 Outgoing = list[tuple[str, wire.CloudMessage]]
 
@@ -26,16 +26,13 @@ class Clock(ABC):
     def start(self, number: int, now: float) -> None:
         self.round, self.deadline = number, now
         for remote in self._remotes:
-            if remote.connected:
-                remote.heard()
-            else:
-                remote.miss()
+            remote.awaited = remote.connected
 
     def close(self, now: float) -> None:
         """Those who were waited for in vain are not waited for again."""
         for remote in self._remotes:
             if not remote.reading and (remote in self._awaited or not remote.connected):
-                remote.miss()
+                remote.awaited = False
         self.round, self.is_open, self.deadline = self.round + 1, False, now
 
     def excuses(self, remote: RemoteSite) -> bool:
@@ -49,8 +46,8 @@ class Clock(ABC):
     @abstractmethod
     def joined(self, remote: RemoteSite) -> None: ...
 
-    @abstractmethod
-    def left(self, remote: RemoteSite) -> None: ...
+    def left(self, remote: RemoteSite) -> None:
+        remote.connected = False
 
     @abstractmethod
     def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing: ...
@@ -81,11 +78,8 @@ class Lockstep(Clock):
         return self._patience
 
     def joined(self, remote: RemoteSite) -> None:
-        if remote.state is State.PRESENT and not remote.reading:  # a report from its old stream is forgotten
+        if remote.awaited and not remote.reading:  # a report from its old stream is forgotten
             self._awaited.add(remote)
-
-    def left(self, remote: RemoteSite) -> None:
-        """The round goes on waiting for it."""
 
     def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing:
         if message := remote.repeated_answer(report):
@@ -99,7 +93,7 @@ class Lockstep(Clock):
 
     def open(self, now: float) -> Outgoing:
         self.is_open, self.opened, self.deadline = True, now, now + self._patience
-        self._awaited = {m for m in self._remotes if m.state in (State.PRESENT, State.DROPPED) and not m.reading}
+        self._awaited = {remote for remote in self._remotes if remote.awaited and not remote.reading}
         self._heard = any(remote.reading for remote in self._remotes)
         return []
 
@@ -139,6 +133,7 @@ class RealTime(Clock):
         self._awaited.discard(remote)  # a poll that is out went to its old stream
 
     def left(self, remote: RemoteSite) -> None:
+        super().left(remote)
         self._awaited.discard(remote)
 
     def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing:
@@ -157,7 +152,7 @@ class RealTime(Clock):
         # Rounds keep to a fixed grid, and those that a stall has made impossible are dropped.
         self._next_opening += self._period * (math.floor((now - self._next_opening) / self._period + 0.25) + 1)
         self.is_open, self.opened, self.deadline = True, now, now + self._window
-        self._awaited, self._heard = {remote for remote in self._remotes if remote.state is State.PRESENT}, False
+        self._awaited, self._heard = {remote for remote in self._remotes if remote.connected and remote.awaited}, False
         poll = wire.CloudMessage(poll=wire.Poll(round=self.round))
         return [(remote.name, poll) for remote in self._remotes if remote.connected]
 

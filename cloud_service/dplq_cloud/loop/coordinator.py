@@ -98,7 +98,6 @@ class Coordinator:
         self._start_by = min(self._start_by, now + self._clock.patience_to_start(remote))
 
     def leave(self, site: str) -> None:
-        self.remotes[site].leave()
         self._clock.left(self.remotes[site])
 
     def report(self, site: str, report: wire.Report, now: float) -> Outgoing:

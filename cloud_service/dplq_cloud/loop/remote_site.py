@@ -4,7 +4,6 @@ The filter here runs the same code on the same values as the site's own, so on e
 is used, the two estimates are equal. Predictions for a site that is away never feed into it.
 """
 
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -25,26 +24,6 @@ from dplq_cloud.loop.admission import Admission
 _REPORTS_NEW = 100
 
 
-class State(Enum):
-    """Whether a site has a stream, and whether rounds wait for its report."""
-
-    PRESENT = auto()
-    """Both."""
-    LATE = auto()
-    """It has a stream, but missed a round. Rounds don't wait for it until it reports in time."""
-    DROPPED = auto()
-    """Its stream is gone, but it has missed nothing yet. Lockstep waits, so that a reconnect changes nothing."""
-    AWAY = auto()
-    """Neither."""
-
-
-# The moves on each event. A state that is not listed stays as it is.
-_ON_JOIN = {State.DROPPED: State.PRESENT, State.AWAY: State.LATE}
-_ON_LEAVE = {State.PRESENT: State.DROPPED, State.LATE: State.AWAY}
-_ON_HEARD = {State.LATE: State.PRESENT}
-_ON_MISS = {State.PRESENT: State.LATE, State.DROPPED: State.AWAY}
-
-
 class Reading(NamedTuple):
     """A report, filtered. `noisy_output` is None where only the estimate survived a restart."""
 
@@ -61,10 +40,14 @@ class Answer(NamedTuple):
 
 
 class RemoteSite:
-    """`site` has each pooled entry as one agent, and `unpooled` as the scenario has it."""
+    """`site` has each pooled entry as one agent, and `unpooled` as the scenario has it.
+
+    Rounds wait for a site that is `awaited`. One that misses a round is not, until it reports in time again. A lost
+    stream alone does not end that, so in lockstep a reconnect changes nothing.
+    """
 
     def __init__(self, unpooled: Site, algorithm: Algorithm1Cloud) -> None:
-        self.unpooled, self.name, self.state = unpooled, unpooled.name, State.AWAY
+        self.unpooled, self.name, self.connected, self.awaited = unpooled, unpooled.name, False, False
         self.site = site = unpooled.released
         self._n, self._q, self._m = (total(site.agents, size) for size in "nqm")
         self._algorithm, self._number = algorithm, len(algorithm.filters)
@@ -78,26 +61,20 @@ class RemoteSite:
         self._replay: Reading | None = None
         self._following = False
         self.admission: Admission | None = None
-        self._tests: PlantAlarms | None = None
+        self._alarms: PlantAlarms | None = None
         self.next_tick = self.missed = 0
         self.lateness = 0.0
 
     @property
-    def connected(self) -> bool:
-        return self.state in (State.PRESENT, State.LATE)
-
-    @property
     def controlled(self) -> bool:
         """Its reports are in time, and the latest showed that it had applied the cloud's inputs."""
-        return self.state is State.PRESENT and self._following
+        return self.connected and self.awaited and self._following
 
     @property
     def alarm(self) -> str | None:
-        if self.detector.cause and (
-            self.detector.cause is not Cause.NEW or self.detector.reports_left_out > _REPORTS_NEW
-        ):
-            return f"left out, since {self.detector.cause}"
-        return self._tests.finding if self._tests else None
+        if (cause := self.detector.cause) and (cause is not Cause.NEW or self.detector.reports_left_out > _REPORTS_NEW):
+            return f"left out, since {cause}"
+        return self._alarms.finding if self._alarms else None
 
     @property
     def reading(self) -> Reading | None:
@@ -112,8 +89,8 @@ class RemoteSite:
         same_state = self.admission and self.admission.reference_digest == admission.reference_digest
         if not (same_state and self._answer and self._answer.reading.tick == admission.tick):
             self._answer = None
-        if not (same_state and self._tests and self._tests.expects_the_same(admission.tests)):
-            self._tests = admission.tests  # a mere reconnect ends no alarm
+        if not (same_state and self.admission and self.admission.groups == admission.groups):  # or it only reconnects
+            self._alarms = PlantAlarms(admission.expected, admission.noise, admission.limits)
         self.admission, self._algorithm.filters[self._number], self._clip = (
             admission,
             admission.filter,
@@ -122,17 +99,10 @@ class RemoteSite:
         self.detector.set_limits(admission.limits)
         if not self.detector.has_counted:
             self._guess = admission.estimate
-        self._following, self._pending, self.next_tick = False, None, admission.tick
-        self._move(_ON_JOIN)
-
-    def leave(self) -> None:
-        self._move(_ON_LEAVE)
+        self.connected, self._following, self._pending, self.next_tick = True, False, None, admission.tick
 
     def heard(self) -> None:
-        self._move(_ON_HEARD)
-
-    def miss(self) -> None:
-        self._move(_ON_MISS)
+        self.awaited |= self.connected
 
     def accept(self, reading: Reading) -> None:
         """For the open round."""
@@ -153,7 +123,7 @@ class RemoteSite:
 
     def read(self, report: wire.Report) -> Reading:
         assert self.admission is not None
-        assert self._tests is not None
+        assert self._alarms is not None
         tick, estimate, applied, answer = report.tick, report.estimate, report.applied_input, self._answer
         if not self.next_tick <= tick < limits.TICK:
             raise PeerError(f"tick {tick} is impossible: the next is {self.next_tick} or later")
@@ -171,7 +141,7 @@ class RemoteSite:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
         posterior, innovation = self._algorithm.correct(prior, y, self._number)
-        self._tests.observe(y, innovation, before)
+        self._alarms.observe(y, innovation, before)
         return Reading(tick, y, posterior, self._residual(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
@@ -216,6 +186,3 @@ class RemoteSite:
         scaled = np.abs(outputs)
         scaled /= self.admission.deviations
         return float(scaled[scaled.argmax()])  # several times quicker than max() on a few values
-
-    def _move(self, moves: dict[State, State]) -> None:
-        self.state = moves.get(self.state, self.state)

@@ -112,7 +112,8 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
             address=unquote(peers.get(remote.name, "")).partition(":")[2],
         )
         if joined := remote.admission:
-            row.epsilon, row.delta, row.reference_digest = (joined.epsilon, joined.delta, joined.reference_digest[:16])
+            row.epsilon, row.delta = max(g.epsilon for g in joined.groups), max(g.delta for g in joined.groups)
+            row.reference_digest = joined.reference_digest[:16]
     return reply
 
 
