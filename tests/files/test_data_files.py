@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.io import savemat
 
 import dplq
-from dplq.files.scenario.matrices import read_matrix
-from dplq.files.scenario.series import read_series
 from dplq.files.schema import MatrixFile, TextFormat
+from support.files import read_matrix, read_series
 from support.scenarios import document, written
 
 values = st.integers(-(10**7), 10**7).map(lambda whole: whole / 100)

@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 import dplq
-from dplq.files.scenario.matrices import read_matrix
 from dplq.files.schema import MatrixFile
-from support.files import disturbance, workbook
+from support.files import disturbance, read_matrix, workbook
 
 ZONE = "Europe/Berlin"
 STARTS = ["2024-03-30T22:00Z", "2024-10-26T22:00Z", "2024-01-02T20:00Z", "2023-12-31T21:00Z", "2024-07-19T05:00Z"]

@@ -13,10 +13,9 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 import dplq
-from dplq.files.scenario.matrices import read_matrix
 from dplq.files.schema import MatrixFile
 from dplq.files.tables import delimited
-from support.files import CASES, disturbance, saved, workbook
+from support.files import CASES, disturbance, read_matrix, saved, workbook
 from support.scenarios import tanks, written
 
 A = [[0.9, 0.1], [-0.2, 0.8]]

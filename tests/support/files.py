@@ -4,9 +4,11 @@ import datetime
 
 import dplq
 from dplq.files.scenario.data_files import DataFiles
+from dplq.files.scenario.matrices import matrix_from
+from dplq.files.scenario.series import series_from
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.writer import to_yaml
-from dplq.files.schema import DisturbanceSection
+from dplq.files.schema import DisturbanceSection, SeriesFile
 from support.scenarios import ROOT, tanks, written
 
 CASES = ROOT / "tests" / "cases"
@@ -78,3 +80,11 @@ def _ods(path, sheets):
             for cell in cells:
                 row.addElement(TableCell(**typed(cell)))
     book.save(str(path))
+
+
+def read_matrix(path, source, *, square):
+    return matrix_from(path, source, square=square)[0]
+
+
+def read_series(path, column, form):
+    return series_from(path, SeriesFile(file=path.name, column=column, **form.model_dump())).values

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from dplq.problem.sites import sites
 from dplq_agent.loop.startup import start_site
-from dplq_agent.state.store import decoded, encoded
+from dplq_agent.state.store import decoded, encoded_parts, sealed
 from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 
@@ -32,7 +32,7 @@ class MemoryStore:
         return self.data and decoded(self.data, Path("memory"))
 
     def save(self, state):
-        self.saving = SlowSave(self, encoded(state))
+        self.saving = SlowSave(self, sealed(encoded_parts(state)))
         return self.saving
 
     def save_now(self, state):

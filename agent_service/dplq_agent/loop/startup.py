@@ -23,7 +23,7 @@ from dplq_agent.loop.protocol import SiteProtocol
 from dplq_agent.privacy.ledger import GroupState, SiteState, enter_releases
 from dplq_agent.privacy.release import Mechanism, require_releasable
 from dplq_agent.state.set_points import SetPointKeeper
-from dplq_agent.state.store import Store
+from dplq_agent.state.store import StateFolder
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Started:
 
 @contextmanager
 def start_site(
-    name: str, scenario: Scenario, store: Store, *, seed: int | None = None, new_release: bool = False
+    name: str, scenario: Scenario, store: StateFolder, *, seed: int | None = None, new_release: bool = False
 ) -> Iterator[Started]:
     agents, real = scenario.agents, any(agent.real for agent in scenario.agents)
     if real and seed is not None:
@@ -87,7 +87,7 @@ def start_site(
         protocol.close()  # after an error the reservation stands, as it does after a crash
 
 
-def _loaded(store: Store, name: str, *, seeded: bool) -> SiteState:
+def _loaded(store: StateFolder, name: str, *, seeded: bool) -> SiteState:
     state = store.load() or SiteState(name, seeded)
     state.require_site(name)
     if state.seeded != seeded:

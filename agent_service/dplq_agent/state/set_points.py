@@ -22,13 +22,13 @@ from dplq.problem.set_points import Override, SetPoints, simulated_moment
 from dplq.problem.vectors import places
 from dplq_agent.privacy.ledger import SiteState
 from dplq_agent.state.requests import Request
-from dplq_agent.state.store import Store
+from dplq_agent.state.store import StateFolder
 
 log = logging.getLogger(__name__)
 
 
 class SetPointKeeper:
-    def __init__(self, scenario: Scenario, state: SiteState, store: Store) -> None:
+    def __init__(self, scenario: Scenario, state: SiteState, store: StateFolder) -> None:
         self._scenario, self._state, self._store = scenario, state, store
         self._real = any(agent.real for agent in scenario.agents)
         self._set_points = SetPoints(scenario)

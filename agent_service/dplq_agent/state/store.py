@@ -12,7 +12,7 @@ import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
@@ -31,20 +31,6 @@ _NEVER_AGAIN = (
     "Drawing new noise would release the reference a second time, so the agent stops. Restore the folder from a "
     "backup, or remove all of it to accept a new release and an empty ledger."
 )
-
-
-class Store(Protocol):
-    def load(self) -> SiteState | None: ...
-
-    def save(self, state: SiteState) -> Future[None]:
-        """Done once it is durable. Saves land in order. `state` may change meanwhile, but not its arrays in place."""
-
-    def save_now(self, state: SiteState) -> None:
-        """For a tick that waits: `save` gives way to other work."""
-
-    def requests(self) -> list[Request]: ...
-
-    def remove(self, request: Request) -> None: ...
 
 
 class StateFolder:
@@ -73,15 +59,17 @@ class StateFolder:
         return None
 
     def save(self, state: SiteState) -> Future[None]:
-        self._saving = [self._saver.submit(self._write, _parts(state))]
+        """Done once it is durable. Saves land in order. `state` may change meanwhile, but not its arrays in place."""
+        self._saving = [self._saver.submit(self._write, encoded_parts(state))]
         return self._saving[0]
 
     def save_now(self, state: SiteState) -> None:
+        """For a tick that waits: `save` gives way to other work."""
         wait(self._saving)
-        self._write(_parts(state))
+        self._write(encoded_parts(state))
 
     def _write(self, parts: list[memoryview]) -> None:
-        write_atomically(self.folder / STATE, _sealed(parts), private=True, durable=True)
+        write_atomically(self.folder / STATE, sealed(parts), private=True, durable=True)
         os.pwrite(self._lock, b"used\n", 0)
 
     def requests(self) -> list[Request]:
@@ -120,11 +108,7 @@ def read_state(folder: Path) -> SiteState:
         return decoded((folder / STATE).read_bytes(), folder / STATE)
 
 
-def encoded(state: SiteState) -> bytes:
-    return _sealed(_parts(state))
-
-
-def _parts(state: SiteState) -> list[memoryview]:
+def encoded_parts(state: SiteState) -> list[memoryview]:
     """A tick waits for this, so it copies no vector."""
     sizes = {name: [len(vector) for vector in vars(group).values()] for name, group in state.groups.items()}
     header = json.dumps({"version": VERSION, **vars(state), "groups": sizes}).encode()
@@ -132,7 +116,7 @@ def _parts(state: SiteState) -> list[memoryview]:
     return [memoryview(header + b"\n"), *(np.ascontiguousarray(vector, "<f8").data for vector in vectors)]
 
 
-def _sealed(parts: list[memoryview]) -> bytes:
+def sealed(parts: list[memoryview]) -> bytes:
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

@@ -1,7 +1,7 @@
 """The tracking controller u = L x̂ + M g of the paper's Algorithm 1."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self, cast
 
@@ -40,9 +40,9 @@ class Controller:
         self.by_classes = isinstance(Q, BlockWeight) and isinstance(R, BlockWeight)
         if not self.by_classes:
             require_dense(sum(max(agent.model.n, agent.model.m) * agent.count for agent in agents), "cost")
+        require_designable({agent.model for agent in agents})
         self._classes = Classes(agents, shared=self.by_classes)
         models, counts = self._classes.models, self._classes.counts
-        require_dense(sum(max(model.n, model.m) for model in models), "models")
         self._states, self._inputs = spans([model.n for model in models]), spans([model.m for model in models])
         A = block_diagonal(model.A for model in models)
         B = block_diagonal(model.B for model in models)
@@ -127,6 +127,10 @@ class Controller:
         for entry, number, count in self._classes.members:
             runs.setdefault(entry, []).append((number, count))
         return runs
+
+
+def require_designable(models: Iterable[Model]) -> None:
+    require_dense(sum({model.dynamics: max(model.n, model.m) for model in models}.values()), "models")
 
 
 def explained(failure: NoSolutionError, models: Sequence[Model]) -> InputError:

@@ -142,7 +142,7 @@ class Model:
         B, E = [0, 0, governor, 0], [-1 / inertia, 0, 0, 0]
         return cls(A, B, E=E, continuous=True, period=period, **options)
 
-    @property
+    @cached_property
     def dynamics(self) -> tuple[int, bytes, bytes]:
         """Equal for models with the same A and B, which share one design."""
         return self.m, self.A.tobytes(), self.B.tobytes()

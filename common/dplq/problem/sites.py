@@ -1,11 +1,10 @@
 """How a scenario's agents are shared out among processes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import TypeVar
 
 from dplq import limits
-from dplq.algebra.arrays import Index, joined
+from dplq.algebra.arrays import joined
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.scenario import Problem
@@ -25,19 +24,8 @@ class Site:
     """
 
     def __init__(self, name: str, agents: Sequence[Agent], spans: Spans, released: "Site | None" = None) -> None:
-        self.name, self.agents, self._spans, self.released = name, tuple(agents), spans, released or self
-
-    @cached_property
-    def states(self) -> Index:
-        return joined(self._spans[0])
-
-    @cached_property
-    def outputs(self) -> Index:
-        return joined(self._spans[1])
-
-    @cached_property
-    def inputs(self) -> Index:
-        return joined(self._spans[2])
+        self.name, self.agents, self.released = name, tuple(agents), released or self
+        self.states, self.outputs, self.inputs = map(joined, spans)
 
     # Only a whole matrix reads the places that these two pass, and under one no entry is pooled.
 
@@ -80,13 +68,14 @@ def sites(scenario: Problem) -> list[Site]:
 
 def shared_sites(scenario: Problem) -> list[Site]:
     """Only those that a `site` names. Every other agent is alone, and there may be any number of those."""
-    return [site for site in _gathered(scenario.agents, lambda agent: agent.site) if site.agents[0].site]
+    return list(_gathered(scenario.agents, lambda agent: agent.site))
 
 
 def _gathered(parts: Sequence[Agent], key: Callable[[Agent], str | None]) -> Iterator[Site]:
     members: dict[str | None, list[int]] = {}
     for number, group in enumerate(parts):
         members.setdefault(key(group), []).append(number)
+    members.pop(None, None)
     public = released(parts)
     layouts = [[places(agents, size) for size in "nqm"] for agents in (parts, public)]
     for numbers in members.values():

@@ -14,10 +14,6 @@ from dplq.files.tables.numeric_column import read_numbers
 from dplq.files.tables.table import Kind, Table, is_index_header
 
 
-def read_matrix(path: Path, source: MatrixFile, *, square: bool) -> Array:
-    return matrix_from(path, source, square=square)[0]
-
-
 def matrix_from(path: Path, source: MatrixFile, *, square: bool) -> tuple[Array, str]:
     """The matrix, and where in the file it was found."""
     if holds_variables(path):

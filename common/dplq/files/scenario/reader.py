@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, as_array, as_vector, require_dense
+from dplq.algebra.arrays import Array, as_array, as_vector
+from dplq.control.controller import require_designable
 from dplq.control.design import Scenario
 from dplq.control.guarantees import cautions
 from dplq.errors import InputError, Key, under
@@ -102,13 +103,11 @@ class _Builder:
 
     def _models(self, file: schema.ScenarioFile) -> dict[str, Model]:
         """Too large a design is refused here, since the agents of large models are slow to build."""
-        models, sizes, used = {}, {}, {agent.model for agent in file.agents}
+        models, used = {}, {agent.model for agent in file.agents}
         for name, section in file.models.items():
             with self._under("models", name):
-                model = models[name] = self._model(name, section, file.period)
-            if name in used:
-                sizes[model.dynamics] = max(model.n, model.m)
-                require_dense(sum(sizes.values()), "models")
+                models[name] = self._model(name, section, file.period)
+            require_designable(models[name] for name in used & models.keys())
         return models
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:

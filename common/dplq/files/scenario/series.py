@@ -10,7 +10,7 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.arrays.variables import holds_variables, read_variable
 from dplq.files.disk import squeezed
-from dplq.files.schema import SeriesFile, TextFormat
+from dplq.files.schema import SeriesFile
 from dplq.files.tables import headers, numbers
 from dplq.files.tables.cells import Column, Rows, distinct
 from dplq.files.tables.delimited import read_grid
@@ -33,11 +33,6 @@ class Series:
     values: Array
     time: Array | None
     summary: str
-
-
-def read_series(path: Path, column: str | int | None, form: TextFormat) -> Array:
-    """Only the values. `column` is a name or a number from 1; a table of one column needs none."""
-    return series_from(path, SeriesFile(file=path.name, column=column, **form.model_dump())).values
 
 
 def series_from(path: Path, source: SeriesFile, grids: dict[object, Grid] | None = None) -> Series:
