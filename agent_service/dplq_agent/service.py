@@ -60,10 +60,8 @@ def run_agent(
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))
-        name, watchers = bundle.manifest.site, list(observers)
-        site = stack.enter_context(
-            start_site(name, scenario, store, seed=options.seed, new_release=options.new_release)
-        )
+        name, watchers, seed = bundle.manifest.site, list(observers), options.seed
+        site = stack.enter_context(start_site(name, scenario, store, seed=seed, new_release=options.new_release))
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.protocol.tick, folder)
         if options.out:
             measured = options.true_values or isinstance(plants, Simulators)
@@ -90,23 +88,17 @@ def run_agent(
             connection = Connection(loop, address, credentials)
             view.connected = lambda: connection.connected
             if options.metrics:
-                serve_metrics(
-                    options.metrics, _readings(loop, connection) + (view.readings() if options.true_values else [])
-                )
+                owners = view.readings() if options.true_values else []
+                serve_metrics(options.metrics, _readings(loop, connection) + owners)
+            status = _log_status(loop, connection, store)
             try:
-                signalled = await until_signalled(
-                    connection.run(), loop.keep_time(), _report_status(loop, connection, store)
-                )
+                signalled = await until_signalled(connection.run(), loop.keep_time(), status)
                 lasting = faults()
             finally:
                 if plants:
                     await plants.close()
-            return {
-                "ticks": loop.ticks,
-                "fallback_ticks": loop.fallback_ticks,
-                "finished": not signalled,
-                "faults": lasting,
-            }
+            counts = {"ticks": loop.ticks, "fallback_ticks": loop.fallback_ticks}
+            return counts | {"finished": not signalled, "faults": lasting}
 
         return uvloop.run(serve())
 
@@ -141,13 +133,11 @@ def _readings(loop: SiteLoop, connection: Connection) -> list[Reading]:
     ]
 
 
-async def _report_status(loop: SiteLoop, connection: Connection, store: StateFolder) -> None:
+async def _log_status(loop: SiteLoop, connection: Connection, store: StateFolder) -> None:
     while True:
         store.beat()
         ticks, fallbacks = loop.ticks, loop.fallback_ticks
         await asyncio.sleep(_STATUS_SECONDS)
         ticks, fallbacks = loop.ticks - ticks, loop.fallback_ticks - fallbacks
-        link = "connected" if connection.connected else "no cloud"
-        log.info(
-            "Tick %d: %s; %d of the last %d ticks on the fallback law.", loop.protocol.tick, link, fallbacks, ticks
-        )
+        tick, link = loop.protocol.tick, "connected" if connection.connected else "no cloud"
+        log.info("Tick %d: %s; %d of the last %d ticks on the fallback law.", tick, link, fallbacks, ticks)

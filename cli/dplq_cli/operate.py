@@ -47,8 +47,9 @@ def run(
 ) -> None:
     """Run the cloud and every site as separate processes on this host."""
     options.require_services("run")
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
     from dplq_cli.local.launcher import Experiment, launch
+    from dplq_cli.summaries.operations import of_run
 
     scenario = options.load(source)
     options.warn_of(seed=seed, insecure=insecure)
@@ -71,7 +72,7 @@ def run(
             stack.enter_context((page := BothSides()).serving(web_address(web)))
         reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
         result = launch(scenario, experiment, reach, page)
-    terminal.present(result, summaries.of_run(scenario, source, out, result), as_json)
+    terminal.present(result, of_run(scenario, source, out, result), as_json)
 
 
 def deploy(
@@ -87,16 +88,17 @@ def deploy(
     authority_key: Annotated[Path | None, Option(metavar="FILE", help="Its key, which is not copied.")] = None,
 ) -> None:
     """Split a scenario into a bundle for each party, with certificates and a Compose file."""
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
     from dplq_cli.deployment.bundles import write_bundles
     from dplq_cli.deployment.orchestrators import write_compose, write_kubernetes
+    from dplq_cli.summaries.operations import of_deployment
 
     scenario = options.load(source)
     deployment = write_bundles(scenario, out, cloud_host or [], (authority_cert, authority_key), owner)
     written = [write_compose(deployment, image)]
     if kubernetes or (out / "kubernetes.yaml").exists():
         written.append(write_kubernetes(deployment, image))
-    terminal.show(summaries.of_deployment(scenario, deployment, written))
+    terminal.show(of_deployment(scenario, deployment, written))
 
 
 def cloud(
@@ -157,10 +159,8 @@ def agent(
 
     bundle = Bundle.open(folder, "site")
     options.warn_of(seed=seed, insecure=insecure)
-    address, exposed = (
-        cloud_address(bundle.manifest, cloud),
-        Address.parse(metrics, "--metrics", 9465) if metrics else None,
-    )
+    address = cloud_address(bundle.manifest, cloud)
+    exposed = Address.parse(metrics, "--metrics", 9465) if metrics else None
     named = options.recorded_names(record, out)
     with ExitStack() as stack:
         show = None
@@ -188,8 +188,9 @@ def status(
 ) -> None:
     """Show the tick, and each site's state, lateness, alarm and ε. Needs the operator's bundle."""
     from dplq.files.bundle import Bundle
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
     from dplq_cli.queries import Queries
+    from dplq_cli.summaries.operations import of_status
 
     queries = Queries(Bundle.open(folder, "operator"), cloud, insecure=insecure)
     if web:
@@ -199,9 +200,9 @@ def status(
         options.service_logs(LogFormat.plain)
         serve_status(web_address(web), queries.address, queries.credentials)
     elif watch:
-        terminal.watch(queries.status, summaries.of_status, as_json)
+        terminal.watch(queries.status, of_status, as_json)
     else:
-        terminal.present(reply := queries.status(), summaries.of_status(reply), as_json)
+        terminal.present(reply := queries.status(), of_status(reply), as_json)
 
 
 def health(
@@ -228,13 +229,14 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     options.require_services("ledger")
     from dplq.files.bundle import Bundle
     from dplq_agent.state.store import default_folder, read_state
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
+    from dplq_cli.summaries.operations import of_ledger
 
     manifest = Bundle.open(folder, "site").manifest
     saved = read_state(state or default_folder(manifest))
     saved.require_site(manifest.site)
     result = {"site": saved.site, "seeded": saved.seeded, "ticks_reserved": saved.reserved, "releases": saved.ledger}
-    terminal.present(result, summaries.of_ledger(result), as_json)
+    terminal.present(result, of_ledger(result), as_json)
 
 
 def set_reference(

@@ -53,9 +53,7 @@ def load(source: str, *, cautious: bool = True) -> "Scenario":
 
 
 def noted(scenario: "Scenario", *, as_in_paper: bool = False) -> "Scenario":
-    weak = [
-        f"{agent.name}'s {kind}" for agent in scenario.agents for kind, budget in agent.budgets.items() if budget.weak
-    ]
+    weak = [f"{a.name}'s {kind}" for a in scenario.agents for kind, budget in a.budgets.items() if budget.weak]
     if weak and as_in_paper:
         log.warning("Note: this example has the paper's δ of 0.2 for references, which protects little.")
     elif weak:

@@ -25,9 +25,12 @@ from dplq.problem.vectors import released, total
 from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
 from dplq.study.plots.site import load_figure, site_figure, totals_figure
-from dplq.study.plots.tradeoff import tradeoff_figure
+from dplq.study.plots.tradeoff import plot_tradeoff
 from dplq.study.totals import priced_total, totals
-from dplq_cli import summaries
+from dplq_cli.summaries.analysis import of_analysis
+from dplq_cli.summaries.blocks import Block
+from dplq_cli.summaries.findings import findings
+from dplq_cli.summaries.study import of_simulation
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +54,7 @@ class Picture:
     caption: str
 
 
-Content = Iterator[summaries.Block | Picture]
+Content = Iterator[Block | Picture]
 
 
 def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, runs: int | None, seed: int) -> Content:
@@ -61,10 +64,10 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     chosen = names or [next(recorded.agents[0].names)]
     analysis = dplq.analyze(scenario)
     simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
-    yield summaries.findings(analysis)
-    yield from summaries.of_analysis(scenario, analysis)
-    yield Picture("tradeoff", tradeoff_figure(scenario), "Exact long-run values, with every ε moved together.")
-    yield from summaries.of_simulation(simulation)
+    yield findings(analysis)
+    yield from of_analysis(scenario, analysis)
+    yield Picture("tradeoff", plot_tradeoff(scenario), "Exact long-run values, with every ε moved together.")
+    yield from of_simulation(simulation)
     yield "These averages include the start, before the loop has settled, so they differ from the exact values."
     yield Picture("cost", plots.cost_figure(simulation), "Both loops get the same process noise and disturbances.")
     reason = analysis.paper.reasons.get("mse_posterior_bounds")
@@ -112,7 +115,7 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
     if not names:
         raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
     analysis = dplq.analyze(scenario)
-    yield summaries.findings(analysis)
+    yield findings(analysis)
     if len(names) < (count := sum(agent.count for agent in public)):
         yield f"Shown: {len(names)} of {count:,} agents. Choose others with --agent."
     kept = Recorded(scenario, names)
@@ -136,7 +139,7 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
         else:
             figure = plots.record_figure(agent, scenario.period, record)
         yield Picture(f"run-{name}", figure, caption)
-    yield from summaries.of_analysis(scenario, analysis)
+    yield from of_analysis(scenario, analysis)
 
 
 def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | None) -> None:
@@ -158,13 +161,8 @@ def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | 
             files[form] = data.getvalue()
             if figures:
                 write_atomically(make_folder(figures) / f"{part.name}.{form}", files[form])
-        parts.append(
-            {
-                "png": base64.b64encode(files["png"]).decode(),
-                "title": part.figure.get_suptitle(),
-                "caption": part.caption,
-            }
-        )
+        png = base64.b64encode(files["png"]).decode()
+        parts.append({"png": png, "title": part.figure.get_suptitle(), "caption": part.caption})
         pyplot.close(part.figure)
     if lacks_glyphs:
         log.warning("No installed font has all characters of your labels. Install Noto Sans CJK, or rename them.")

@@ -48,7 +48,8 @@ def analyze(
 
     import dplq
     from dplq.files.disk import make_folder, require_replaceable, write_atomically
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
+    from dplq_cli.summaries.analysis import of_analysis
 
     scenario = load(source, cautious=False)  # the analysis has the same cautions among its notes
     analysis = dplq.analyze(scenario)
@@ -58,7 +59,7 @@ def analyze(
         require_replaceable(gains, b"K.npy", "file of gains")
         np.savez(data := io.BytesIO(), allow_pickle=False, **scenario.gains())
         write_atomically(make_folder(gains.parent) / gains.name, data.getvalue())
-    terminal.present(analysis.to_dict(), summaries.of_analysis(scenario, analysis), as_json)
+    terminal.present(analysis.to_dict(), of_analysis(scenario, analysis), as_json)
 
 
 def calibrate(
@@ -73,14 +74,15 @@ def calibrate(
 ) -> None:
     """Choose ε for a cap on the cost, or for a band of estimation error."""
     import dplq
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
+    from dplq_cli.summaries.study import of_cost_calibration, of_error_calibration
 
     if max_cost is not None and mse is None:
         by_cost = dplq.calibrate_cost(load(source), max_cost, per_agent=per_agent)
-        terminal.present(by_cost.to_dict(), summaries.of_cost_calibration(by_cost), as_json)
+        terminal.present(by_cost.to_dict(), of_cost_calibration(by_cost), as_json)
     elif mse is not None and max_cost is None and not per_agent:
         by_error = dplq.calibrate_mse(load(source), *mse)
-        terminal.present(by_error.to_dict(), summaries.of_error_calibration(by_error), as_json)
+        terminal.present(by_error.to_dict(), of_error_calibration(by_error), as_json)
     else:
         raise dplq.InputError("Give either --max-cost X, perhaps with --per-agent, or --mse LO HI.")
 
@@ -97,9 +99,10 @@ def simulate(
 ) -> None:
     """Monte Carlo runs with and without privacy, disturbances and input limits included."""
     import dplq
-    from dplq.study.simulation import Tick
-    from dplq_cli import summaries, terminal
-    from dplq_cli.recorder import simulation_recorder
+    from dplq.files.records import simulation_recorder
+    from dplq.problem.recorded import Tick
+    from dplq_cli import terminal
+    from dplq_cli.summaries.study import of_simulation
 
     scenario, named = load(source), recorded_names(record, out)
     write = simulation_recorder(out, scenario, named) if out else None
@@ -113,7 +116,7 @@ def simulate(
         simulation = dplq.simulate(
             scenario, ticks=ticks, runs=runs, seed=seed, warmup=warmup, watch=watch, agents=named
         )
-    terminal.present(simulation.to_dict(), summaries.of_simulation(simulation), as_json)
+    terminal.present(simulation.to_dict(), of_simulation(simulation), as_json)
 
 
 def report(
@@ -146,13 +149,14 @@ def audit(
 ) -> None:
     """Attack the real release code with the best test there is, and compare with what (ε, δ) allows."""
     from dplq_agent.privacy.audit import CONFIDENCE, audit
-    from dplq_cli import summaries, terminal
+    from dplq_cli import terminal
+    from dplq_cli.summaries.study import of_audit
 
     scenario = load(source)
     with terminal.progress("Releasing neighbours", None):
         findings = audit(scenario, trials, seed=seed, noise_factor=noise_factor)
     passed = all(finding.passed for finding in findings)
     result = {"passed": passed, "trials": trials, "confidence": CONFIDENCE, "findings": list(map(asdict, findings))}
-    terminal.present(result, summaries.of_audit(findings, trials, seeded=seed is not None), as_json)
+    terminal.present(result, of_audit(findings, trials, seeded=seed is not None), as_json)
     if not passed:
         raise Exit(FAILED)

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from dplq.errors import RunError
 from dplq_cli.options import print_json
-from dplq_cli.summaries import Block, Table
+from dplq_cli.summaries.blocks import Block, Table
 
 _MOST_ROWS = 24
 

@@ -3,8 +3,9 @@
 The names in `__all__` are the public interface. Importing them loads no gRPC, YAML or plotting.
 """
 
+from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
@@ -13,12 +14,12 @@ from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy, noise_multiplier
 from dplq.problem.weights import Blocks, Link
-from dplq.study.analysis import Analysis, analyze
-from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
-from dplq.study.simulation import Simulation, simulate
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from dplq.study.analysis import Analysis, analyze
+    from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
+    from dplq.study.plots.tradeoff import plot_tradeoff
+    from dplq.study.simulation import Simulation, simulate
 
 __all__ = [
     "Agent",
@@ -52,8 +53,9 @@ def load(scenario: str | PathLike[str]) -> Scenario:
     return read_scenario(scenario)
 
 
-def plot_tradeoff(scenario: Scenario) -> "Figure":
-    """The exact cost of privacy and posterior MSE against a common ε, for both calibrations."""
-    from dplq.study.plots.tradeoff import tradeoff_figure
-
-    return tradeoff_figure(scenario)
+def __getattr__(name: str) -> Any:
+    """`dplq.study` is loaded on first use, so that the services never load it."""
+    for module in ("analysis", "calibration", "simulation", "plots.tradeoff") if name in __all__ else ():
+        if found := getattr(import_module(f"dplq.study.{module}"), name, None):
+            return found
+    raise AttributeError(f"module 'dplq' has no attribute {name!r}")

@@ -1,6 +1,6 @@
 """The three ways to fail: the user's input is wrong, a run broke down, or the peer broke the protocol."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 Key = tuple[str | int, ...]
@@ -37,3 +37,8 @@ def under(*key: str | int) -> Iterator[None]:
     except InputError as error:
         error.key = key + error.key
         raise
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """For a message: the first few, and how many more."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -8,7 +8,7 @@ import dplq
 from dplq.files.records import AgentRecords
 from dplq.study.plots.style import SMOOTHING_TICKS
 from dplq_cli import report as page
-from dplq_cli.summaries import findings
+from dplq_cli.summaries.findings import findings
 from support.scenarios import REFERENCE, tanks, written
 
 

@@ -149,7 +149,7 @@ def test_a_sites_bundle_keeps_its_fallback_law(tmp_path, feedback):
     text = scenario_files(part, private=True)["scenario.yaml"].decode()
     assert ("fallback_Q" in text) == (feedback == "local")  # the first release can read the other
     again = dplq.load(written(tmp_path, text))
-    gains = [site.fallback.inputs(np.eye(2), np.zeros(1)) for site in (part, again)]
+    gains = [site.fallback.on_releases.inputs(np.eye(2), np.zeros(1)) for site in (part, again)]
     np.testing.assert_array_equal(*gains)
     assert abs(gains[0][0, 0]) < 1e-4 < abs(gains[0][1, 0])
     assert again.cohorts[0].loop.L.tolist() == part.cohorts[0].loop.L.tolist()

@@ -55,7 +55,7 @@ def test_the_margin_is_where_a_plant_with_late_inputs_turns_unstable(feedback, s
         x, u, prior, sizes = np.full(2, 1e-30), np.zeros(1), np.zeros(2), []
         for _ in range(600):
             estimate = cloud.correct(prior, law.twin.output(law.sense(x)))
-            c = scenario.controller.inputs(estimate, np.zeros(1))
+            c = scenario.controller.on_releases.inputs(estimate, np.zeros(1))
             x, u, prior = late @ [*x, *u], law.act(c, estimate), cloud.predict(estimate, c)
             x = rest @ [*x, *u]
             sizes.append(np.abs(x).max())

@@ -96,7 +96,7 @@ def test_class_path_equals_the_dense_answer(seed):
 
     x, reference, controller = rng.normal(size=scenario.n), rng.normal(size=scenario.n), scenario.controller
     expected = dense.L @ x + dense.M @ dense.g(reference)
-    u = controller.inputs(x, controller.feedforward(reference))
+    u = controller.on_releases.inputs(x, controller.on_releases.feedforward(reference))
     np.testing.assert_allclose(u, expected, atol=1e-8 * np.abs(expected).max())
     assert scenario.Q(x) == pytest.approx(x @ dense.Q @ x, rel=1e-10)
 

@@ -223,9 +223,12 @@ def test_earlier_records_are_never_overwritten(cli):
     ("code", "absent"),
     [
         ("from dplq_cli.app import app; app(['--help'], standalone_mode=False)", {"scipy", "numpy", "grpc"}),
-        ("import dplq_agent.service, dplq.files.scenario.reader", {"matplotlib", "scipy", "dplq_cloud", "aiohttp"}),
+        (
+            "import dplq_agent.service, dplq.files.scenario.reader",
+            {"matplotlib", "scipy", "dplq_cloud", "aiohttp", "dplq.study"},
+        ),
         ("from dplq_cli.local.forking import load_shared; load_shared()", {"opendp", "matplotlib"}),
-        ("import dplq_cloud.service", {"matplotlib", "opendp", "dplq_agent"}),
+        ("import dplq_cloud.service", {"matplotlib", "opendp", "dplq_agent", "dplq.study"}),
     ],
 )
 def test_a_process_imports_only_what_it_uses(processes, code, absent):

@@ -53,9 +53,8 @@ class SiteLoop:
         self.ticks = self.fallback_ticks = 0
         self._period = site.protocol.scenario.period
         # The process before this one may have released a moment ago.
-        self._pacer = (
-            Pacer(self._period, time.monotonic() + self._period * site.resumed) if self.protocol.realtime_only else None
-        )
+        start = time.monotonic() + self._period * site.resumed
+        self._pacer = Pacer(self._period, start) if self.protocol.realtime_only else None
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
         self._answered = self._ending = self._halted = False

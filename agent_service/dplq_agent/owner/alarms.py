@@ -45,7 +45,7 @@ class Alarms:
         self._dead = DeadInputs(self._tested)
         weights = (scenario.fallback_Q or scenario.Q).diagonal([(cohort.model.n, cohort.count) for cohort in cohorts])
         self._weights = weights * per_value(scenario.agents, "n", lambda agent: agent.local)
-        self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda cohort: np.ones((1, cohort.model.n)))
+        self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda c: np.ones((1, c.model.n)))
         self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))

@@ -59,12 +59,12 @@ class _Supervisor:
         self._hung: list[PlantThread] = []
         self._failing: set[str] = set()
         self._logged: dict[str, tuple[str, float]] = {}
-        self._most_blind = PlantSection.model_validate(device.settings).blind_ticks
+        self._max_blind = PlantSection.model_validate(device.settings).blind_ticks
         self._blind, self._obeys, self._has_worked, self._latest_problem = 0, False, False, ""
 
     @property
     def fault(self) -> str | None:
-        lasting = self._blind > self._most_blind or not self._has_worked
+        lasting = self._blind > self._max_blind or not self._has_worked
         return self._latest_problem if lasting else None
 
     async def measure(self) -> Array:
@@ -74,19 +74,19 @@ class _Supervisor:
             finite = np.isfinite(reading).all()
             self._note("read a finite value", None if finite else "it gave NaN or infinity, so nothing is released")
             if finite and self._obeys:
-                if self._blind > self._most_blind:
+                if self._blind > self._max_blind:
                     log.info("The plant of %s is under control again.", self._name)
                 self._blind, self._has_worked = 0, True
                 return reading
         self._blind += 1
-        if self._blind == self._most_blind + 1:
+        if self._blind == self._max_blind + 1:
             log.warning(
-                "The plant of %s gets its safe input, after %d ticks without control.", self._name, self._most_blind
+                "The plant of %s gets its safe input, after %d ticks without control.", self._name, self._max_blind
             )
         return np.full(self._size, np.nan)
 
     async def apply(self, u: Array) -> Array:
-        u = self._safe_input if self._blind > self._most_blind else u
+        u = self._safe_input if self._blind > self._max_blind else u
 
         def write(plant: Plant) -> bool:
             plant.apply(u.copy())
@@ -117,9 +117,8 @@ class _Supervisor:
             self._thread = PlantThread(self._factory, self._thread)
         job = asyncio.wrap_future(self._thread.submit(action, seconds))
         await asyncio.wait([job], timeout=seconds)
-        result, problem = (
-            job.result() if job.done() else (None, f"no answer within {seconds:g} s, its share of the period")
-        )
+        late = f"no answer within {seconds:g} s, its share of the period"
+        result, problem = job.result() if job.done() else (None, late)
         self._note(what, problem)
         return result
 

@@ -23,9 +23,7 @@ class Simulators:
 
     def __init__(self, agents: Sequence[Agent]) -> None:
         self._agents, self._inputs, self._origin = agents, places(agents, "m"), Origin(agents)
-        self._threads = [
-            PlantThread(plant_factory(agent.device.settings, math.inf)) for agent in agents if agent.device
-        ]
+        self._threads = [PlantThread(plant_factory(a.device.settings, math.inf)) for a in agents if a.device]
 
     async def measure(self) -> Secret:
         readings = await self._each("measure", [partial(_finite, a.count * a.model.q) for a in self._agents])
@@ -38,9 +36,7 @@ class Simulators:
 
     async def close(self) -> None:
         """No safe input is applied, since that would be one more step."""
-        await asyncio.wait(
-            [asyncio.wrap_future(thread.retire()) for thread in self._threads], timeout=_SECONDS_TO_CLOSE
-        )
+        await asyncio.wait([asyncio.wrap_future(each.retire()) for each in self._threads], timeout=_SECONDS_TO_CLOSE)
 
     async def _each(self, what: str, actions: Sequence[Callable[[Plant], Any]]) -> list[Any]:
         """One after another, since instances of one simulator may share what lies behind them."""

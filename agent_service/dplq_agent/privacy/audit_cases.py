@@ -58,9 +58,8 @@ def _pairs(cohort: Cohort) -> Iterator[Pair]:
     if agent.local:
         pushes = np.diag(np.nan_to_num(covered_sizes(cohort)[0], posinf=0))
         whitened = _response(cohort, pushes, np.zeros(n)) @ whiten.T
-        yield _gathered(
-            cohort, "push", privacy.trajectory, whitened[:, np.linalg.norm(whitened, axis=(0, 2)).argmax()].T
-        )
+        worst = np.linalg.norm(whitened, axis=(0, 2)).argmax()
+        yield _gathered(cohort, "push", privacy.trajectory, whitened[:, worst].T)
     if privacy.disturbance:
         # The worst change is a long wave at one frequency. That is found from steps, and not from the design's bound.
         steps = (cohort.model.E * agent.adjacency("disturbance")).T

@@ -88,11 +88,8 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
                 if not allow_new:
                     raise InputError(f"The simulator of {agent.name} would start again. {_AGAIN} {mend}")
             if known and not same and not allow_new:
-                free = (
-                    " `dplq set-reference` moves a set point without one."
-                    if agent.local and what == "reference"
-                    else ""
-                )
+                movable = agent.local and what == "reference"
+                free = " `dplq set-reference` moves a set point without one." if movable else ""
                 repooled = latest.get((agent.name, "trajectory"), {}).get("pooled", False) != agent.pooled
                 changed = "pooling" if repooled else _CHANGED[what]
                 raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG} {mend}{free}")
@@ -116,11 +113,8 @@ def _carried_over(agent: Agent, known: GroupState | None, *, same_twin: bool) ->
     group = GroupState(np.zeros(0), np.zeros(0), initial_estimates([agent]), initial_states([agent]))
     if known:
         kept = min(len(group.plant), len(known.plant))
-        group.reference, group.noisy_reference, group.plant[:kept] = (
-            known.reference,
-            known.noisy_reference,
-            known.plant[:kept],
-        )
+        group.reference, group.noisy_reference = known.reference, known.noisy_reference
+        group.plant[:kept] = known.plant[:kept]
         if same_twin:
             kept = min(len(group.estimate), len(known.estimate))
             group.estimate[:kept], group.own_estimate = known.estimate[:kept], known.own_estimate

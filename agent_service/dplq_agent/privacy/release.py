@@ -51,9 +51,8 @@ class Mechanism:
         scales = np.repeat([n.enlargement / GRID for n, _ in noises], [len(n.shape) * count for n, count in noises])
         if seed is None:
             return cls(noises, OpenDPSampler(scales, once=what == "reference"))
-        return cls(
-            noises, SeededSampler(normals(seed, what, agents, start=start, colour=lambda z: np.rint(z * scales)))
-        )
+        draws = normals(seed, what, agents, start=start, colour=lambda z: np.rint(z * scales))
+        return cls(noises, SeededSampler(draws))
 
     def release(self, true: Secret) -> Released:
         """`true` must be finite. Its size never decides whether a release happens."""

@@ -67,9 +67,8 @@ class SetPointKeeper:
         self._store.remove(request)
 
     def _apply_overrides(self) -> None:
-        self._set_points.override(
-            [Override(s["agent"], np.array(s["reference"]), Moment(*s["since"])) for s in self._state.overrides]
-        )
+        saved = self._state.overrides
+        self._set_points.override([Override(s["agent"], np.array(s["reference"]), Moment(*s["since"])) for s in saved])
 
     def _still_meant(self, saved: dict[str, Any]) -> bool:
         """A reference or a schedule that was edited in the bundle is the owner's later word."""
@@ -81,9 +80,7 @@ class SetPointKeeper:
 
     def _stated(self, name: str) -> str:
         agent = self._scenario.find_states(name)[0]
-        stated = [
-            (at, to.tolist()) for at, to in [(0, agent.reference), *(agent.schedule.entries if agent.schedule else ())]
-        ]
+        stated = [(at, to.tolist()) for at, to in agent.set_points]
         return hashlib.sha256(repr(stated).encode()).hexdigest()
 
 

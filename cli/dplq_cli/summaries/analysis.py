@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from dplq.control.cohorts import least_noise
+from dplq.errors import listed
 from dplq.problem.schedule import DAY
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
@@ -62,8 +63,8 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         pushes = [
             f"{name} {_size(size, unit)}" for name, size, unit in zip(states, sizes.push, model.units, strict=True)
         ]
-        push = _listed(pushes) if set(sizes.push) != {0} else "none"
-        pulse, step = (_listed([_size(size) for size in kind]) for kind in (sizes.pulse, sizes.step))
+        push = listed(pushes, _MOST_LISTED) if set(sizes.push) != {0} else "none"
+        pulse, step = (listed(list(map(_size, kind)), _MOST_LISTED) or "–" for kind in (sizes.pulse, sizes.step))
         rows.append((counted(agent.name, agent.count), push, pulse, step, f"{found.best_accuracy:.1%}"))
         for reason in found.not_hidden:
             reasons.setdefault(reason, []).append(agent.name)
@@ -79,7 +80,7 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             "weather, is hidden only up to 1/n of these sizes. Its noise and its MSE are those of its mean."
         )
     for reason, names in list(reasons.items())[:_MOST_LISTED]:
-        yield f"{_listed(names)}: {reason}"
+        yield f"{listed(names, _MOST_LISTED)}: {reason}"
 
 
 def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
@@ -98,8 +99,8 @@ def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         yield Table(title, ["", "all of it", "any one day", "this scenario"], rows)
         if uncovered:
             yield (
-                f"No guarantee on disturbances covers the recorded load of {_listed(uncovered)}. For one, give "
-                "`privacy.disturbance` that adjacency. It needs `feedback: local` and `drift`."
+                f"No guarantee on disturbances covers the recorded load of {listed(uncovered, _MOST_LISTED)}. For "
+                "one, give `privacy.disturbance` that adjacency. It needs `feedback: local` and `drift`."
             )
         hidden = [one for agent in scenario.agents if agent.privacy.disturbance for one in agent.series if one]
         if any(one.speed == 1 and one.duration <= DAY for one in hidden):
@@ -108,11 +109,6 @@ def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
 
 def _size(size: float | None, unit: str = "") -> str:
     return "any" if size is None else f"{figure(size, 3)} {unit}".strip() if size else "none"
-
-
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
-    return ", ".join(items[:_MOST_LISTED]) + more or "–"
 
 
 def comparison(analysis: "Analysis") -> Table:
@@ -136,9 +132,7 @@ def sources_table(scenario: "Scenario") -> Iterator[Table]:
 
 
 def privacy_table(scenario: "Scenario") -> Table:
-    kinds = [
-        kind for kind in ("trajectory", "reference", "disturbance") if any(kind in a.budgets for a in scenario.agents)
-    ]
+    kinds = [k for k in ("trajectory", "reference", "disturbance") if any(k in a.budgets for a in scenario.agents)]
     rows = []
     for agent, cohorts in scenario.entries():
         guarantees = {kind: f"{budget.epsilon:.4g}, {budget.delta:g}" for kind, budget in agent.budgets.items()}

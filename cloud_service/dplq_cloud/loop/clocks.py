@@ -1,7 +1,6 @@
 """When a round opens and closes, and so which reports are late. Times are seconds on the cloud's monotonic clock."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 from dplq.errors import PeerError
@@ -14,7 +13,7 @@ _RESUME_SECONDS = 1.0
 _ROUNDS_TO_FALL_IN = 3
 
 
-class Clock(ABC):
+class _Clock:
     """`round` is the open round, or else the next. `deadline` is when there is next something to do unprompted."""
 
     def __init__(self, remotes: Collection[RemoteSite], patience: float, first_round: int) -> None:
@@ -39,31 +38,15 @@ class Clock(ABC):
         """Whether it is no fault that the open round has no report of this site."""
         return False
 
-    @abstractmethod
-    def patience_to_start(self, remote: RemoteSite) -> float:
-        """How long to wait for the other sites, once this one has joined."""
-
-    @abstractmethod
-    def joined(self, remote: RemoteSite) -> None: ...
-
     def left(self, remote: RemoteSite) -> None:
         remote.connected = False
-
-    @abstractmethod
-    def report(self, remote: RemoteSite, report: wire.Report, now: float) -> Outgoing: ...
-
-    @abstractmethod
-    def open(self, now: float) -> Outgoing: ...
-
-    @abstractmethod
-    def may_close(self, now: float) -> bool: ...
 
     def _hear(self, remote: RemoteSite) -> None:
         self._heard = True
         self._awaited.discard(remote)
 
 
-class Lockstep(Clock):
+class Lockstep(_Clock):
     """A round closes when every site has reported, or after the patience if at least one has."""
 
     def __init__(self, remotes: Collection[RemoteSite], patience: float, first_round: int, pace: float) -> None:
@@ -75,6 +58,7 @@ class Lockstep(Clock):
         self.deadline = max(now, self.opened + self._pace)
 
     def patience_to_start(self, remote: RemoteSite) -> float:
+        """How long to wait for the other sites, once this one has joined."""
         return self._patience
 
     def joined(self, remote: RemoteSite) -> None:
@@ -103,7 +87,7 @@ class Lockstep(Clock):
         return self._heard and (now >= self.deadline or not self._awaited)
 
 
-class RealTime(Clock):
+class RealTime(_Clock):
     """Each period a round opens with a poll. It closes when every site has answered, or after `window` seconds."""
 
     def __init__(

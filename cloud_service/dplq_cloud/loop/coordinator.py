@@ -24,7 +24,7 @@ from dplq.wire.alarm_log import AlarmLog
 from dplq.wire.values import saturated
 from dplq_cloud.faults.detector import Cause
 from dplq_cloud.loop.admission import Admission
-from dplq_cloud.loop.clocks import Clock, Lockstep, Outgoing, RealTime
+from dplq_cloud.loop.clocks import Lockstep, Outgoing, RealTime
 from dplq_cloud.loop.exclusion import Exclusion
 from dplq_cloud.loop.missed_reports import MissedReports
 from dplq_cloud.loop.remote_site import Reading, RemoteSite
@@ -65,7 +65,7 @@ class Coordinator:
         self.period, self.realtime, self._ticks = scenario.period, realtime, ticks
         self._algorithm = Algorithm1Cloud(scenario.controller, initial_estimates(scenario.agents))
         self.remotes = {site.name: RemoteSite(site, self._algorithm) for site in sites(scenario)}
-        self._clock: Clock = Lockstep(self.remotes.values(), patience, first_round, pace)
+        self._clock: Lockstep | RealTime = Lockstep(self.remotes.values(), patience, first_round, pace)
         if realtime:
             window = report_window(min(delay_margins(scenario))) * self.period
             self._clock = RealTime(self.remotes.values(), patience, first_round, self.period, window)

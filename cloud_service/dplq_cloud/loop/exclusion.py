@@ -53,7 +53,7 @@ class Exclusion:
         estimate, u = Released(estimate.copy()), Released(u.copy())
         for remote, reading in reporting:
             states, inputs = remote.site.states, remote.site.inputs
-            u[inputs] = self._part(remote).controller.inputs(
+            u[inputs] = self._part(remote).controller.on_releases.inputs(
                 Released(reading.estimate - estimate[states]), Released(u[inputs])
             )
             estimate[states] = reading.estimate

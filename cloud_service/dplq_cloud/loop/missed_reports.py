@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection
 
+from dplq.errors import listed
 from dplq_cloud.loop.remote_site import RemoteSite
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,4 @@ class MissedReports:
 
 
 def named(remotes: Collection[RemoteSite]) -> str:
-    names = sorted(remote.name for remote in remotes)
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    return listed(sorted(remote.name for remote in remotes), _MOST_NAMED)

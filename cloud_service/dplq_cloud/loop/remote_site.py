@@ -91,11 +91,8 @@ class RemoteSite:
             self._answer = None
         if not (same_state and self.admission and self.admission.groups == admission.groups):  # or it only reconnects
             self._alarms = PlantAlarms(admission.expected, admission.noise, admission.limits)
-        self.admission, self._algorithm.filters[self._number], self._clip = (
-            admission,
-            admission.filter,
-            admission.limits,
-        )
+        self.admission, self._clip = admission, admission.limits
+        self._algorithm.filters[self._number] = admission.filter
         self.detector.set_limits(admission.limits)
         if not self.detector.has_counted:
             self._guess = admission.estimate

@@ -51,16 +51,13 @@ class Monitor:
         def by_site(read: Callable[[RemoteSite], float]) -> Callable[[], Samples]:
             return lambda: [({"site": remote.name}, read(remote)) for remote in core.remotes.values()]
 
+        alarmed = by_site(lambda remote: bool(remote.alarm))
         readings: list[Reading] = [
             ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
             ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
             ("dplq_sites", "Sites in the scenario.", lambda: len(core.remotes)),
-            (
-                "dplq_site_alarm",
-                "Whether the site has an alarm. The status gives its cause.",
-                by_site(lambda m: bool(m.alarm)),
-            ),
+            ("dplq_site_alarm", "Whether the site has an alarm. The status gives its cause.", alarmed),
             ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda m: m.connected)),
             ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda m: m.missed)),
         ]

@@ -37,7 +37,7 @@ class Algorithm1Cloud:
     """
 
     def __init__(self, controller: Controller, noisy_reference: Released, *filters: Filter) -> None:
-        self._controller, self.noisy_reference, self.filters = controller, noisy_reference, list(filters)
+        self._law, self.noisy_reference, self.filters = controller.on_releases, noisy_reference, list(filters)
         self._Mg: Released | None = None
 
     def set_reference(self, states: Index, noisy_reference: Released) -> None:
@@ -51,8 +51,8 @@ class Algorithm1Cloud:
     def inputs(self, estimate: Released) -> Released:
         """u = L x̂ + M g"""
         if self._Mg is None:
-            self._Mg = self._controller.feedforward(self.noisy_reference)
-        return self._controller.inputs(estimate, self._Mg)
+            self._Mg = self._law.feedforward(self.noisy_reference)
+        return self._law.inputs(estimate, self._Mg)
 
     def predict(self, estimate: Released, u: Released, site: int = 0) -> Released:
         """x̂⁻ ← A x̂ + B u"""

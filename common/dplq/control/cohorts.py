@@ -91,9 +91,8 @@ class Cohort:
 
     @cached_property
     def loop(self) -> OwnLoop:
-        return (
-            own_loop(self.model, self.own_law, drift=self.agent.drifts) if self.agent.local else empty_loop(self.model)
-        )
+        model, agent = self.model, self.agent
+        return own_loop(model, self.own_law, drift=agent.drifts) if agent.local else empty_loop(model)
 
     @cached_property
     def noise(self) -> Noise:
@@ -202,13 +201,11 @@ def over_rows(cohorts: Iterable[Cohort], pick: Callable[[Cohort], Array]) -> Blo
 
 def of_own_laws(cohorts: Sequence[Cohort], pick: Callable[[Cohort], Array]) -> Callable[[Array], Array]:
     """As `over_cohorts`, for a matrix that differs between a pooled cohort's mean and the departures from that."""
-    on_each = over_cohorts(cohorts, lambda cohort: pick(cohort.departures))
+    on_each = over_cohorts(cohorts, lambda c: pick(c.departures))
     if all(cohort.pool == 1 for cohort in cohorts):
         return on_each
-    on_means = over_rows(cohorts, lambda cohort: pick(cohort) - pick(cohort.departures))
-    into, out = (
-        Means((pick(cohort).shape[axis], cohort.count, cohort.pool > 1) for cohort in cohorts) for axis in (1, 0)
-    )
+    on_means = over_rows(cohorts, lambda c: pick(c) - pick(c.departures))
+    into, out = (Means((pick(c).shape[axis], c.count, c.pool > 1) for c in cohorts) for axis in (1, 0))
     return lambda x: on_each(x) + out.spread(on_means(into(x)))
 
 

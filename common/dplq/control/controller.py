@@ -69,18 +69,12 @@ class Controller:
             return self
         other = copy.copy(self)
         other._pools = pools
-        vars(other).pop("_law", None)
+        vars(other).pop("on_releases", None)
         return other
 
-    def feedforward(self, reference: Values) -> Values:
-        return self._law.feedforward(reference)
-
-    def inputs(self, estimate: Values, feedforward: Values) -> Values:
-        """From released values. `law` can also give the inputs of every agent of a pooled entry."""
-        return self._law.inputs(estimate, feedforward)
-
     @cached_property
-    def _law(self) -> Law:
+    def on_releases(self) -> Law:
+        """Where a pooled entry is one agent, its mean."""
         return self.law(released=True)
 
     def law(self, *, released: bool) -> Law:

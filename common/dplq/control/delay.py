@@ -15,6 +15,7 @@ from dplq.algebra.arrays import Array
 from dplq.algebra.blocks import block_diagonal
 from dplq.control.cohorts import Cohort
 from dplq.control.design import Scenario
+from dplq.errors import listed
 from dplq.problem.model import Model
 
 LATEST_INPUT = 0.8
@@ -58,9 +59,8 @@ def delay_margins(scenario: Scenario) -> list[float]:
 
 
 def delay_note(names: Sequence[str], margin: float, period: float) -> str:
-    more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
     return (
-        f"The loop of {', '.join(names[:3])}{more} is unstable if inputs come more than {margin:.2f} of a period "
+        f"The loop of {listed(names)} is unstable if inputs come more than {margin:.2f} of a period "
         f"({margin * period:.3g} s) after their reading, and the protocol allows {LATEST_INPUT}. In real time the "
         "cloud and the site therefore wait less, and reading and writing the plant must be quick. A larger R helps."
     )
@@ -82,29 +82,25 @@ def _unstable_under(cohorts: Sequence[Cohort], L: Array) -> Callable[[int], bool
     def matrix(pick: Callable[[Cohort], Array]) -> Array:
         return block_diagonal(map(pick, cohorts))
 
-    A, B, C = (
-        matrix(lambda cohort: cohort.model.A),
-        matrix(lambda cohort: cohort.model.B),
-        matrix(lambda cohort: cohort.model.C),
-    )
-    own_C, (n, m) = matrix(lambda cohort: cohort.loop.sensed.C), B.shape
+    A, B, C = matrix(lambda c: c.model.A), matrix(lambda c: c.model.B), matrix(lambda c: c.model.C)
+    own_C, (n, m) = matrix(lambda c: c.loop.sensed.C), B.shape
     sizes = [n, own_C.shape[1], n, n, m]
     x, z, twin, estimate, before = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     innovation = C @ x - own_C @ z
-    estimate = estimate + matrix(lambda cohort: cohort.steady.F) @ (C @ twin + innovation - C @ estimate)
-    z = z + matrix(lambda cohort: cohort.loop.filter.F) @ innovation
-    twin = twin + matrix(lambda cohort: cohort.loop.filter.F[: cohort.model.n]) @ innovation
-    steering = (L - matrix(lambda cohort: cohort.loop.L[:, : cohort.model.n])) @ estimate
-    u = steering + matrix(lambda cohort: cohort.loop.L) @ z
+    estimate = estimate + matrix(lambda c: c.steady.F) @ (C @ twin + innovation - C @ estimate)
+    z = z + matrix(lambda c: c.loop.filter.F) @ innovation
+    twin = twin + matrix(lambda c: c.loop.filter.F[: c.model.n]) @ innovation
+    steering = (L - matrix(lambda c: c.loop.L[:, : c.model.n])) @ estimate
+    u = steering + matrix(lambda c: c.loop.L) @ z
     following = [
-        matrix(lambda cohort: cohort.loop.sensed.A) @ z + matrix(lambda cohort: cohort.loop.sensed.B) @ u,
-        matrix(lambda cohort: cohort.loop.twin_A) @ twin + matrix(lambda cohort: cohort.loop.twin_B) @ steering,
+        matrix(lambda c: c.loop.sensed.A) @ z + matrix(lambda c: c.loop.sensed.B) @ u,
+        matrix(lambda c: c.loop.twin_A) @ twin + matrix(lambda c: c.loop.twin_B) @ steering,
         (A + B @ L) @ estimate,
         u,
     ]
 
     def unstable(step: int) -> bool:
-        fresh = matrix(lambda cohort: _held(cohort.model)[_STEPS - step])
+        fresh = matrix(lambda c: _held(c.model)[_STEPS - step])
         loop = np.vstack([A @ x + fresh @ u + (B - fresh) @ before, *following])
         return bool(np.abs(np.linalg.eigvals(loop)).max() > 1 + 1e-9)
 

@@ -55,10 +55,8 @@ class Scenario(Problem):
     def _require_holdable(self) -> None:
         """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
         for cohort in (cohort for cohort in self.cohorts if cohort.agent.drifts):
-            stated: dict[Key, Array] = {("reference",): cohort.agent.reference}
-            for number, (_, reference) in enumerate(cohort.agent.schedule.entries if cohort.agent.schedule else ()):
-                stated["schedule", number, "reference"] = reference
-            for key, reference in stated.items():
+            for number, (_, reference) in enumerate(cohort.agent.set_points):
+                key: Key = ("schedule", number - 1, "reference") if number else ("reference",)
                 if problem := beyond_limits(cohort, reference):
                     raise InputError(problem, "agents", cohort.entry, "private", *key)
 

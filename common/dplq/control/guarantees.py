@@ -37,9 +37,7 @@ def hidden(scenario: Scenario) -> Iterator[Hidden]:
         kind: covered_sizes(cohort) for kind, cohort in {cohort.kind: cohort for cohort in scenario.cohorts}.items()
     }
     for _, cohorts in scenario.entries():
-        least = (
-            np.min(event, axis=0).tolist() for event in zip(*(of_kind[cohort.kind] for cohort in cohorts), strict=True)
-        )
+        least = (np.min(event, axis=0).tolist() for event in zip(*(of_kind[c.kind] for c in cohorts), strict=True))
         yield Hidden(*([None if size == np.inf else size for size in sizes] for sizes in least))
 
 

@@ -19,10 +19,7 @@ class Targets:
 
     def __init__(self, cohorts: Sequence[Cohort]) -> None:
         def matrix(pick: Callable[[Target], Array], *, of_estimate: bool = False) -> Callable[[Array], Array]:
-            return of_own_laws(
-                cohorts,
-                lambda cohort: np.pad(pick(_target(cohort)), ((0, 0), (cohort.model.n if of_estimate else 0, 0))),
-            )
+            return of_own_laws(cohorts, lambda c: np.pad(pick(_target(c)), ((0, 0), (c.model.n * of_estimate, 0))))
 
         self._G, self._G_d = matrix(lambda aim: aim.G), matrix(lambda aim: aim.G_d, of_estimate=True)
         self._U, self._U_d = matrix(lambda aim: aim.U), matrix(lambda aim: aim.U_d, of_estimate=True)

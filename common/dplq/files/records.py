@@ -5,16 +5,19 @@ import io
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dplq.algebra.arrays import Array, spans
+from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import released
+from dplq.problem.recorded import Recorded, Tick
+from dplq.problem.sites import groups
+from dplq.problem.vectors import released, total
 
 VERSION = 1
 MARKER, CLOUD = "records.json", "cloud.csv"
@@ -77,6 +80,24 @@ class CloudRecords:
         if tick >= self.next_tick:  # a restarted cloud may work out its last tick again
             own = ["" if own is None else str(own) for own in site_ticks]
             self._log.append([str(tick), *own, *_texts(np.concatenate(values))])
+
+
+def simulation_recorder(folder: Path, scenario: Scenario, named: Sequence[str] = ()) -> Callable[[Tick], None]:
+    """Writes a simulated run as a networked one would be written, real plants as their models."""
+    require_unused(folder)
+    names = list(dict.fromkeys(group.site or group.name for group in groups(scenario)))
+    agents = AgentRecords(folder, Recorded(scenario, named).agents, simulated=True)
+    cloud, (n, q, m) = (
+        CloudRecords(folder, scenario.agents, names),
+        (total(released(scenario.agents), s) for s in "nqm"),
+    )
+
+    def record(tick: Tick) -> None:
+        agents.write(tick.tick, tick.state, tick.output, tick.input, "cloud", tick.reference)
+        public = tick.output[:q], tick.estimate[:n], tick.noisy_reference[:n], tick.unclipped_input[:m]
+        cloud.write(tick.tick, [tick.tick] * len(names), *public)
+
+    return record
 
 
 def require_unused(folder: Path) -> None:

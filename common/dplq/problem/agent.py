@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -11,12 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import (
-    Array,
-    as_array,
-    as_count,
-    as_vector,
-)
+from dplq.algebra.arrays import Array, as_array, as_count, as_vector
 from dplq.errors import InputError, under
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -95,6 +90,11 @@ class Agent:
         return 1 if self.pooled else self.count
 
     @property
+    def set_points(self) -> list[tuple[float | str, Array]]:
+        """The reference and the schedule, as (at, reference)."""
+        return [(0, self.reference), *(self.schedule.entries if self.schedule else ())]
+
+    @property
     def local(self) -> bool:
         return self.feedback == "local"
 
@@ -135,12 +135,8 @@ class Agent:
         """What the cloud takes this entry for: itself, or if it is pooled, one agent that is its mean."""
         if not (self.pooled and self.numbered):
             return self
-        mean = copy.copy(self)
-        mean.count, mean.numbered, mean.schedule = 1, False, None
-        mean.initial_estimate, mean.reference, mean.initial_state = (
-            values.mean(axis=0) if values.ndim == 2 else values
-            for values in (self.initial_estimate, self.reference, self.initial_state)
-        )
+        mean = self._reduced(lambda rows: rows.mean(axis=0))
+        mean.schedule = None
         return mean
 
     def with_privacy(self, privacy: Privacy) -> Self:
@@ -152,13 +148,14 @@ class Agent:
         """One of this entry's agents, as an entry of its own."""
         if not self.numbered:
             return self
-        one = self.unpooled()
-        one.name, one.count, one.numbered = f"{self.name}-{row + 1}", 1, False
-        one.initial_estimate, one.reference, one.initial_state = (
-            values[row] if values.ndim == 2 else values
-            for values in (self.initial_estimate, self.reference, self.initial_state)
-        )
-        one.schedule = self.schedule and self.schedule.single(row)
+        one = self.unpooled()._reduced(lambda rows: rows[row])
+        one.name, one.schedule = f"{self.name}-{row + 1}", self.schedule and self.schedule.single(row)
+        return one
+
+    def _reduced(self, pick: Callable[[Array], Array]) -> Self:
+        one, vectors = copy.copy(self), (self.initial_estimate, self.reference, self.initial_state)
+        one.initial_estimate, one.reference, one.initial_state = (pick(v) if v.ndim == 2 else v for v in vectors)
+        one.count, one.numbered = 1, False
         return one
 
     @property

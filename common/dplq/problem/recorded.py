@@ -1,6 +1,7 @@
 """Whose values records and plots hold: a pooled entry's mean, and of its agents only those asked for by name."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +10,26 @@ from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.scenario import Problem
 from dplq.problem.vectors import Origin, means, places, released, row_places
+
+
+@dataclass(frozen=True, eq=False)
+class Tick:
+    """One tick of the first private run, all agents' values in turn, and the mean costs of all runs.
+
+    A pooled entry has the values of one agent, its mean. Those of its agents that `simulate` was asked for come last.
+    """
+
+    tick: int
+    state: Array
+    output: Array
+    estimate: Array
+    noisy_reference: Array
+    unclipped_input: Array
+    input: Array
+    cost: float
+    cost_non_private: float
+    reference: Array
+    innovation: Array
 
 
 class Recorded:

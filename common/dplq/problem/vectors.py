@@ -53,9 +53,7 @@ def per_value(agents: Sequence[Agent], size: str, pick: Callable[[Agent], Any]) 
 
 def initial_estimates(agents: Sequence[Agent]) -> Released:
     """Where the cloud's filter starts."""
-    return Released(
-        flat(released(agents), lambda agent: _unless_drift(agent, agent.initial_estimate - agent.model.operating_state))
-    )
+    return Released(flat(released(agents), lambda a: _unless_drift(a, a.initial_estimate - a.model.operating_state)))
 
 
 def cloud_references(agents: Sequence[Agent]) -> Secret:
@@ -87,9 +85,7 @@ class InputLimits:
     def between(cls, agents: Sequence[Agent], pairs: Sequence[Array], *, public: bool) -> Self:
         """From each entry's two rows of limits."""
         free = np.array([[-np.inf], [np.inf]])
-        ends = [
-            np.tile(np.where(public and a.local, free, pair), a.count) for a, pair in zip(agents, pairs, strict=True)
-        ]
+        ends = [np.tile(np.where(public and a.local, free, pairs[i]), a.count) for i, a in enumerate(agents)]
         return cls(*np.hstack(ends))
 
     def __call__(self, u: Values) -> Values:
@@ -105,10 +101,8 @@ class Origin:
         def origin(pick: Callable[[Model], Array]) -> Array:
             return flat(agents, lambda agent: _unless_drift(agent, pick(agent.model)) if public else pick(agent.model))
 
-        self.state, self.input = (
-            origin(lambda model: model.operating_state),
-            origin(lambda model: model.operating_input),
-        )
+        self.state = origin(lambda model: model.operating_state)
+        self.input = origin(lambda model: model.operating_input)
         self.output = origin(lambda model: model.C @ model.operating_state)
         self._min, self._max = flat(agents, lambda a: a.model.input_min), flat(agents, lambda a: a.model.input_max)
 

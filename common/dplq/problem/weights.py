@@ -101,9 +101,7 @@ class DenseWeight:
 
     def own_blocks(self, place: slice, size: int) -> list[Array]:
         """The diagonal block of each agent at `place`, or just one if they are all the same."""
-        blocks = [
-            self.matrix[start : start + size, start : start + size] for start in range(place.start, place.stop, size)
-        ]
+        blocks = [self.matrix[i : i + size, i : i + size] for i in range(place.start, place.stop, size)]
         return blocks[:1] if all(np.array_equal(block, blocks[0]) for block in blocks) else blocks
 
 

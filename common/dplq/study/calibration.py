@@ -11,7 +11,7 @@ from dplq.algebra.arrays import Array, as_array
 from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.study import theorems
-from dplq.study.costs import Prices, left_out, posterior_mse
+from dplq.study.costs import Prices, least_error, left_out, posterior_mse
 from dplq.study.smoother import smoothed_mse
 
 LEAST, MOST = 1e-6, 1e9
@@ -90,9 +90,7 @@ def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibrati
     def error(epsilon: float) -> float:
         return posterior_mse(scenario.with_epsilon(epsilon))
 
-    floor = sum(
-        u.rows / u.pool * np.trace(u.best_filter[1].posterior_covariance[: u.model.n]) for u in scenario.cohorts
-    )
+    floor = sum(c.rows / c.pool * np.trace(least_error(c)) for c in scenario.cohorts)
     least = _crossing(error, high)[1] if high > floor else math.inf
     most = _crossing(error, low)[0] if low > floor else MOST
     if least == math.inf or most == 0:
@@ -155,9 +153,7 @@ def _least_sum(scenario: Scenario, cap: float, common: float) -> list[AgentEpsil
 
     def costs(epsilons: Array) -> Array:
         moved = (agent.with_privacy(agent.privacy.at(e)) for agent, e in zip(agents, epsilons.tolist(), strict=True))
-        return np.array(
-            [prices.of_privacy(cohort.with_agent(a)) for cohort, a in zip(scenario.cohorts, moved, strict=True)]
-        )
+        return np.array([prices.of_privacy(c.with_agent(a)) for c, a in zip(scenario.cohorts, moved, strict=True)])
 
     # No agent's ε can exceed the sum that the common ε already achieves.
     knots = np.geomspace(max(common * 1e-4, LEAST), max(common * min(scenario.count, 1e4), 2 * common), 60)

@@ -34,7 +34,7 @@ class Prices:
     def from_outputs(self, cohort: Cohort) -> float:
         """tr(Ψ(Σ̄ − Σ̄₀)); with local feedback, tr((L − L₀)'(R + B'KB)(L − L₀) X)."""
         error = cohort.steady.posterior_covariance
-        return trace(self._of_error(cohort), error if cohort.agent.local else error - _floor(cohort))
+        return trace(self._of_error(cohort), error if cohort.agent.local else error - least_error(cohort))
 
     def from_reference(self, cohort: Cohort) -> float:
         """tr(QG W̄); with local feedback, tr([(G − G₀)'Q(G − G₀) + (U − U₀)'R(U − U₀)] W̄)."""
@@ -72,10 +72,8 @@ class Prices:
             return L.T @ (part.curvature @ L)
 
         def of_reference(part: Regulator, states: slice, inputs: slice) -> Array:
-            G, U = (
-                _less(part.G[:, states], cohort.own_law.G, states),
-                _less(part.U[:, states], cohort.own_law.U, inputs),
-            )
+            G = _less(part.G[:, states], cohort.own_law.G, states)
+            U = _less(part.U[:, states], cohort.own_law.U, inputs)
             return G.T @ (part.Q @ G) + U.T @ (part.R @ U)
 
         if (key := (cohort.number, cohort.pool)) not in self._local:
@@ -96,8 +94,8 @@ def without_cloud(scenario: Scenario) -> float:
     Sites then move independently, so the cost between them comes from their steady states alone.
     """
     reference = cloud_references(scenario.agents)
-    x = over_cohorts(scenario.cohorts, lambda cohort: cohort.own_law.G)(reference)
-    u = over_cohorts(scenario.cohorts, lambda cohort: cohort.own_law.U)(reference)
+    x = over_cohorts(scenario.cohorts, lambda c: c.own_law.G)(reference)
+    u = over_cohorts(scenario.cohorts, lambda c: c.own_law.U)(reference)
     alone = (cohort for cohort in scenario.cohorts if not cohort.agent.site)
     cost = sum(cohort.count * _of_noise(cohort, cohort.own_law.K, cohort.own_law.Psi) for cohort in alone)
     designs: dict[object, tuple[ClassMatrix, ClassMatrix, float]] = {}
@@ -126,9 +124,8 @@ def steady_point(scenario: Scenario) -> tuple[Array, Array]:
 
 
 def _to_steady_point(scenario: Scenario) -> tuple[ClassMatrix, ClassMatrix]:
-    return scenario.controller.matrix(lambda part: part.G), scenario.controller.matrix(
-        lambda part: part.U, to_inputs=True
-    )
+    matrix = scenario.controller.matrix
+    return matrix(lambda part: part.G), matrix(lambda part: part.U, to_inputs=True)
 
 
 def steady_cost(scenario: Scenario, x: Array, u: Array) -> float:
@@ -141,14 +138,14 @@ def posterior_mse(scenario: Scenario) -> float:
 
 def _of_noise(cohort: Cohort, K: Array, Psi: Array) -> float:
     """tr(KW) + tr(ΨΣ̄₀). With drift, W is what would give a plant without it the same estimate and error."""
-    A, W, floor = cohort.model.A, cohort.model.W, _floor(cohort)
+    A, W, floor = cohort.model.A, cohort.model.W, least_error(cohort)
     if cohort.agent.drifts:
         F = cohort.loop.filter.F[: len(A)]
         W = F @ cohort.loop.filter.innovation_covariance @ F.T + floor - A @ floor @ A.T
     return trace(K, W) + trace(Psi, floor)
 
 
-def _floor(cohort: Cohort) -> Array:
+def least_error(cohort: Cohort) -> Array:
     """Σ̄₀"""
     return cohort.best_filter[1].posterior_covariance[: cohort.model.n, : cohort.model.n]
 

@@ -44,10 +44,8 @@ class PrivateLoop:
 
     def __init__(self, scenario: Scenario, runs: int, seed: int) -> None:
         agents, streams = scenario.agents, stream_groups(scenario)
-        on_outputs = over_rows(scenario.cohorts, lambda cohort: _drawn(cohort.released_noise))
-        on_references = over_rows(
-            scenario.cohorts, lambda cohort: _drawn(cohort.agent.reference_noise.of_mean(cohort.pool))
-        )
+        on_outputs = over_rows(scenario.cohorts, lambda c: _drawn(c.released_noise))
+        on_references = over_rows(scenario.cohorts, lambda c: _drawn(c.agent.reference_noise.of_mean(c.pool)))
         self._noise = normals(seed, "output", streams, runs=(runs,), colour=on_outputs)
         noise = next(normals(seed, "reference", streams, runs=(runs,), colour=on_references))
         self.noisy_reference = Released(cloud_references(released(agents)) + noise)

@@ -37,24 +37,13 @@ def offset_notes(scenario: Scenario) -> list[str]:
 
 def _findings(cohort: Cohort, resting: Array) -> Iterator[Finding]:
     agent, model, law = cohort.agent, cohort.model, cohort.own_law
-    aim, reference = _target(law, model), np.broadcast_to(agent.reference - model.operating_state, resting.shape)
-    stated = [
-        reference,
-        *(
-            np.broadcast_to(r - model.operating_state, resting.shape)
-            for _, r in (agent.schedule.entries if agent.schedule else ())
-        ),
-    ]
+    stated = [np.broadcast_to(each - model.operating_state, resting.shape) for _, each in agent.set_points]
+    aim, reference = _target(law, model), stated[0]
     wanted = np.vstack(stated)
     nearest = wanted @ aim.G.T
     if what := _miss(cohort, nearest, wanted, wanted):
-        yield (
-            f"At best, {what}",
-            (
-                "No input holds the plant at that reference. Give one that it can rest at, or a weight of 0 in Q to "
-                "the states that don't matter."
-            ),
-        )
+        mend = "Give one that it can rest at, or a weight of 0 in Q to the states that don't matter."
+        yield f"At best, {what}", f"No input holds the plant at that reference. {mend}"
     if problem := beyond_limits(cohort, wanted + model.operating_state, under_any_load=True):
         yield f"The reference of {agent.name} {problem.rstrip('.')}", ""
     if agent.drifts:
@@ -73,10 +62,8 @@ def _findings(cohort: Cohort, resting: Array) -> Iterator[Finding]:
                 f"The filter has no model of a lasting load. Use {_DRIFT}.",
             )
     elif agent.device:
-        yield (
-            f"{agent.name} has a plant of its own",
-            f"Any lasting load, or error in its model, will leave an offset. To remove it, use {_DRIFT}.",
-        )
+        cause = f"Any lasting load, or error in its model, will leave an offset. To remove it, use {_DRIFT}."
+        yield f"{agent.name} has a plant of its own", cause
 
 
 @lru_cache(maxsize=256)

@@ -12,7 +12,7 @@ from dplq.algebra.arrays import Array, as_count
 from dplq.control.cohorts import own_starts
 from dplq.control.design import Scenario
 from dplq.errors import InputError
-from dplq.problem.recorded import Recorded
+from dplq.problem.recorded import Recorded, Tick
 from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import total
 from dplq.simulated.plant import SimulatedPlant, require_bounded
@@ -21,26 +21,6 @@ from dplq.study.non_private import NonPrivateLoop
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Tick:
-    """One tick of the first private run, all agents' values in turn, and the mean costs of all runs.
-
-    A pooled entry has the values of one agent, its mean. Those of its agents that `simulate` was asked for come last.
-    """
-
-    tick: int
-    state: Array
-    output: Array
-    estimate: Array
-    noisy_reference: Array
-    unclipped_input: Array
-    input: Array
-    cost: float
-    cost_non_private: float
-    reference: Array
-    innovation: Array
 
 
 @dataclass(frozen=True, eq=False)

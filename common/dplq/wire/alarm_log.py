@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Mapping
 
+from dplq.errors import listed
+
 _MOST_NAMED = 10
 
 
@@ -18,7 +20,5 @@ class AlarmLog:
         if len(new) > _MOST_NAMED:
             self._log.warning("And %d more alarms.", len(new) - _MOST_NAMED)
         if over := [about for about in self._raised if about not in alarms]:
-            self._log.info(
-                "Alarm over: %s%s.", ", ".join(over[:_MOST_NAMED]), " and more" if over[_MOST_NAMED:] else ""
-            )
+            self._log.info("Alarm over: %s.", listed(over, _MOST_NAMED))
         self._raised = dict(alarms)

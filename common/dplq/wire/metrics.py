@@ -27,10 +27,8 @@ def serve_metrics(address: Address, readings: Iterable[Reading]) -> "CollectorRe
     class Readings:
         def collect(self) -> Iterable["Metric"]:
             for name, meaning, read in readings:
-                family, found = (
-                    (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, meaning),
-                    read(),
-                )
+                family = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, meaning)
+                found = read()
                 for labels, value in found if isinstance(found, list) else [({}, found)]:
                     family.add_sample(name, labels, value)
                 yield family

@@ -74,10 +74,8 @@ class _Writer:
         if model.limited:
             section["input_limits"] = {"min": model.input_min.tolist(), "max": model.input_max.tolist()}
         if model.operating_state.any() or model.operating_input.any():
-            section["operating_point"] = {
-                "state": model.operating_state.tolist(),
-                "input": model.operating_input.tolist(),
-            }
+            state, held = model.operating_state.tolist(), model.operating_input.tolist()
+            section["operating_point"] = {"state": state, "input": held}
         return section
 
     def agent(self, agent: Agent, private: bool) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_m
 from dplq.study.plots.style import BLUE, ERROR_UNITS, GREEN, GREY, INK, ORANGE, panels_figure, with_legend
 
 
-def tradeoff_figure(scenario: Scenario) -> Figure:
+def plot_tradeoff(scenario: Scenario) -> Figure:
     prices, own = Prices(scenario), [agent.privacy.trajectory.epsilon for agent in scenario.agents]
     epsilons = np.geomspace(min(own) / 10, max(own) * 10, 25)
     caveat = " (without disturbances or input limits)" if left_out(scenario) else ""
