@@ -52,6 +52,19 @@ def test_a_site_goes_on_from_a_version_2_state_and_takes_a_waiting_request(tmp_p
     assert read_state(second / "state").ledger == saved.ledger
 
 
+def test_a_version_1_bundle_deployment_and_records_with_local_feedback_open(tmp_path, cli):
+    sample = shutil.copytree(ROOT / "tests" / "formats" / "1-local-feedback", tmp_path / "sample")
+    bundle, thermostat = Bundle.open(sample / "bundle", "site"), dplq.load("thermostat")
+    (flat,) = bundle.scenario().agents
+    assert (flat.digest(), flat.drifts) == (thermostat.agents[0].digest(), True)
+    assert [(at, to[0]) for at, to in flat.schedule.entries] == [("06:30", 21), ("22:30", 17.5)]
+    deployment = write_bundles(thermostat, tmp_path / "new")
+    shutil.copy(sample / "deployment.json", deployment.folder)
+    assert write_bundles(thermostat, deployment.folder).sites[0].manifest == bundle.manifest
+    cli("report", sample / "bundle" / "scenario.yaml", "--records", sample / "records")
+    assert "3 ticks, 0 of them on the fallback law" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize(
     ("file", "opening"),
     [

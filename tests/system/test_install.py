@@ -1,5 +1,6 @@
 """The package as users get it. These fetch its dependencies, so `make test` leaves them out."""
 
+import functools
 import json
 import shutil
 import subprocess
@@ -12,9 +13,9 @@ import pytest
 import dplq
 from support.dense import Dense
 from support.processes import columns
-from support.scenarios import ROOT, local, tanks, written
+from support.scenarios import ROOT, local, pooled_tanks, tanks, written
 
-FIRST_RELEASE = "e92da66"
+FIRST_RELEASE, SECOND_RELEASE = "e92da66", "d07365b"
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
@@ -36,29 +37,53 @@ def test_an_installed_package_runs_from_another_folder(tmp_path, source):
 
 
 @pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
-    """The interpreter of an environment that has the first release in it."""
-    if subprocess.run(["git", "cat-file", "-e", FIRST_RELEASE], cwd=ROOT, check=False).returncode:
-        pytest.skip("this checkout lacks the history of the first release")
-    folder = tmp_path_factory.mktemp("first-release")
-    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([folder / "bin" / "pip", "install", "--quiet", f"git+file://{ROOT}@{FIRST_RELEASE}"], check=True)
-    return folder / "bin" / "python"
+def installed(tmp_path_factory):
+    """Gives the interpreter of an environment that has that release in it."""
+
+    @functools.cache
+    def install(release):
+        if subprocess.run(["git", "cat-file", "-e", release], cwd=ROOT, check=False).returncode:
+            pytest.skip(f"this checkout lacks the history of release {release}")
+        folder = tmp_path_factory.mktemp(release)
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin" / "pip", "install", "--quiet", f"git+file://{ROOT}@{release}"], check=True)
+        return folder / "bin" / "python"
+
+    return install
 
 
-def test_the_first_release_works_at_either_end_and_its_bundles_state_and_records_go_on(processes, first_release, cli):
-    written(processes.folder, tanks("a", "b", input_limits={"min": -0.5, "max": 0.5}))
-    with processes.using(first_release):
+@pytest.fixture
+def first_release(installed):
+    return installed(FIRST_RELEASE)
+
+
+def take_turns(processes, release, content):
+    """Three runs of 40 ticks from the old release's bundles: with old sites, with an old cloud, and all new."""
+    written(processes.folder, content)
+    with processes.using(release):
         processes.dplq("deploy", "scenario.yaml", "--out", processes.deployed).ends()
     for old_cloud, old_sites in ((False, "ab"), (True, "b"), (False, "")):
-        with processes.using(first_release if old_cloud else sys.executable):
+        with processes.using(release if old_cloud else sys.executable):
             cloud = processes.cloud("--clock", "lockstep", "--ticks", 40, "--out", processes.records)
         agents = []
         for name in "ab":
-            with processes.using(first_release if name in old_sites else sys.executable):
+            with processes.using(release if name in old_sites else sys.executable):
                 agents.append(processes.agent(name))
         assert [process.result()["ticks"] for process in (cloud, *agents)] == [40] * 3
     assert [len(processes.rows(name)) for name in ("a", "b", "cloud")] == [120] * 3
+
+
+def test_the_second_release_works_at_either_end_with_local_feedback_and_pooling(processes, installed):
+    content = pooled_tanks(input_limits={"min": -5, "max": 5})
+    take_turns(processes, installed(SECOND_RELEASE), content | {"agents": content["agents"][:2]})
+    assert {row["source"] for name in "ab" for row in processes.rows(name)} == {"cloud"}
+    reference = columns(processes.records / "cloud.csv", "ref")
+    assert (reference == reference[0]).all()
+
+
+@pytest.mark.parametrize("release", [FIRST_RELEASE, SECOND_RELEASE])
+def test_a_release_works_at_either_end_and_its_bundles_state_and_records_go_on(processes, installed, release, cli):
+    take_turns(processes, installed(release), tanks("a", "b", input_limits={"min": -0.5, "max": 0.5}))
     y, u, reference = (columns(processes.records / "cloud.csv", part) for part in ("y", "u", "ref"))
     assert (reference == reference[0]).all()
     dense, prior = Dense(dplq.load(processes.folder / "scenario.yaml")), np.zeros(4)
