@@ -69,7 +69,7 @@ def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_no
         assert asked.wait(60)
         (unreserved := threading.Thread(target=tick, args=(site,))).start()
         unreserved.join(0.2)
-        assert (site.protocol.tick, site.protocol.released, read_state(tmp_path).reserved) == (20, False, 20)
+        assert (site.protocol.tick, site.protocol.has_released, read_state(tmp_path).reserved) == (20, False, 20)
         disk_answers.set()
         unreserved.join()
         saved = read_state(tmp_path)
@@ -103,7 +103,7 @@ def test_a_save_that_fails_between_ticks_stops_the_site_within_its_reservation(t
         start_site("a", scenario(), store) as site,
     ):
         run_on(site)
-    assert not site.protocol.released
+    assert not site.protocol.has_released
     assert site.protocol.tick <= read_state(tmp_path).reserved == 20
 
 

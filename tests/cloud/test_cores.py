@@ -73,7 +73,7 @@ class Network:
 
     def report(self, name, poll=0):
         site = self.sites[name]
-        if not site.protocol.released:  # under any tick's number, no state is noised twice
+        if not site.protocol.has_released:  # under any tick's number, no state is noised twice
             assert self.noised.setdefault((name, site.plant.state.tobytes()), site.protocol.tick) == site.protocol.tick
         site.release()
         report = site.protocol.report(poll).report

@@ -62,7 +62,7 @@ class MemorySite:
         self._lifetime.close()
 
     def release(self):
-        if not self.protocol.released:
+        if not self.protocol.has_released:
             self.protocol.release(self.plant.measure())
 
     def finish(self):

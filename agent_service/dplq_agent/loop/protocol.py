@@ -79,7 +79,7 @@ class SiteProtocol:
         self._position: wire.Position | None = None
 
     @property
-    def released(self) -> bool:
+    def has_released(self) -> bool:
         return self._noisy_output is not None
 
     def join(self) -> wire.SiteMessage:
@@ -166,7 +166,7 @@ class SiteProtocol:
 
     def close(self) -> None:
         """Hand back the ticks that were reserved and not released. No tick may follow."""
-        self._checkpoint(self.tick, self.tick + self.released, self.prior).result()
+        self._checkpoint(self.tick, self.tick + self.has_released, self.prior).result()
 
 
 def _group(agent: Agent, cohorts: list[Cohort]) -> wire.Group:

@@ -27,7 +27,7 @@ from dplq_agent.state.store import StateFolder
 
 
 @dataclass(frozen=True)
-class Started:
+class StartedSite:
     """`simulation` is None where the user gave plants. `resumed` says that an earlier process ran with this state."""
 
     protocol: SiteProtocol
@@ -41,7 +41,7 @@ class Started:
 @contextmanager
 def start_site(
     name: str, scenario: Scenario, store: StateFolder, *, seed: int | None = None, new_release: bool = False
-) -> Iterator[Started]:
+) -> Iterator[StartedSite]:
     agents, real = scenario.agents, any(agent.real for agent in scenario.agents)
     if real and seed is not None:
         raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
@@ -83,7 +83,7 @@ def start_site(
         protocol = SiteProtocol(
             name, scenario, law, mechanism, reference, state.reserved, prior, checkpoint, state.identity
         )
-        yield Started(protocol, mechanism, simulation, set_points, resumed=state.reserved > 0, ledger=state.ledger)
+        yield StartedSite(protocol, mechanism, simulation, set_points, resumed=state.reserved > 0, ledger=state.ledger)
         protocol.close()  # after an error the reservation stands, as it does after a crash
 
 

@@ -21,7 +21,7 @@ from dplq.wire.lifetime import delay_until
 from dplq_agent.loop.input_timeout import InputTimeout
 from dplq_agent.loop.pacer import Pacer
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.startup import Started
+from dplq_agent.loop.startup import StartedSite
 from dplq_agent.plants.real import RealPlants
 from dplq_agent.plants.simulators import Simulators
 
@@ -47,7 +47,7 @@ Observer = Callable[[Step, TrueTick], None]
 class SiteLoop:
     """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream."""
 
-    def __init__(self, site: Started, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
+    def __init__(self, site: StartedSite, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
         self.protocol, self._sampler, self._simulation = site.protocol, site.mechanism.sampler, site.simulation
         self._plants, self._observers, self._set_points = plants, observers, site.set_points
         self.ticks = self.fallback_ticks = 0
@@ -109,7 +109,7 @@ class SiteLoop:
     async def _lockstep(self, stream: Stream) -> None:
         protocol = self.protocol
         while True:
-            if not protocol.released:
+            if not protocol.has_released:
                 if batch := self._sampler.pending():
                     await asyncio.wrap_future(batch)
                 protocol.release(await self._measure())
@@ -157,9 +157,9 @@ class SiteLoop:
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
         self._unread = None
-        if not self.protocol.released:
+        if not self.protocol.has_released:
             self._take(await self._measure())
-        if self.protocol.released and poll is not None and outbox and not outbox.full():
+        if self.protocol.has_released and poll is not None and outbox and not outbox.full():
             outbox.put_nowait(self.protocol.report(poll))
             deadline = self._timeout.reported(self.protocol.tick, start)
             if time.monotonic() >= deadline:

@@ -12,7 +12,7 @@ from dplq.control.design import Scenario
 from dplq.control.innovation_tests import (
     BLOCK,
     DeadInputs,
-    Expected,
+    InnovationModel,
     Saturation,
     Streak,
     TestedRows,
@@ -41,7 +41,9 @@ class Alarms:
         self._agents, self._counts = [cohort.agent for cohort in cohorts], [cohort.count for cohort in cohorts]
         self._limits = limits = InputLimits.of(scenario.agents)
         self._saturation, self._frozen, self._astray = Saturation(limits.min, limits.max), Unchanged(8), Streak(5)
-        self._tested = TestedRows([Expected(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in cohorts])
+        self._tested = TestedRows(
+            [InnovationModel(u.agent, u.loop.sensed, u.loop.filter.F, _expected(u)) for u in cohorts]
+        )
         self._dead = DeadInputs(self._tested)
         weights = (scenario.fallback_Q or scenario.Q).diagonal([(cohort.model.n, cohort.count) for cohort in cohorts])
         self._weights = weights * per_value(scenario.agents, "n", lambda agent: agent.local)

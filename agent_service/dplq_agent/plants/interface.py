@@ -1,4 +1,4 @@
-"""The interface of a plant driver, and the choice of the driver that a scenario names. Add a new driver here."""
+"""The interface of a plant driver, and the choice of the driver that a scenario names."""
 
 import importlib
 import inspect

@@ -38,12 +38,16 @@ class RealPlants:
 
     async def measure(self) -> Secret:
         """NaN for a plant that gives no reading, or that did not take its last input."""
-        return Secret(np.concatenate(await asyncio.gather(*(g.measure() for g in self._each))) - self._origin.output)
+        return Secret(
+            np.concatenate(await asyncio.gather(*(each.measure() for each in self._each))) - self._origin.output
+        )
 
     async def apply(self, u: Array) -> Secret:
         """Returns what each plant took, which may be its safe input, or NaN."""
         u = self._origin.applied(u)
-        taken = await asyncio.gather(*(g.apply(u[place]) for g, place in zip(self._each, self._inputs, strict=True)))
+        taken = await asyncio.gather(
+            *(each.apply(u[place]) for each, place in zip(self._each, self._inputs, strict=True))
+        )
         return Secret(np.concatenate(taken) - self._origin.input)
 
     async def close(self) -> None:

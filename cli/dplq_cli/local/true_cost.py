@@ -27,7 +27,7 @@ class TrueCost:
 
     def observe(self, step: Step, truth: TrueTick) -> None:
         if (state := truth.state) is not None:
-            estimate = truth.law.comparable(step.estimate) if truth.law else step.estimate
+            estimate = truth.law.estimate_of_plant(step.estimate) if truth.law else step.estimate
             self._ticks.append((state, truth.reference, estimate, step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()

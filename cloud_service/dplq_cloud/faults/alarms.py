@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dplq.algebra.arrays import Array, Released
-from dplq.control.innovation_tests import BLOCK, Cusum, DeadInputs, Expected, Saturation, TestedRows, first_named
+from dplq.control.innovation_tests import BLOCK, Cusum, DeadInputs, InnovationModel, Saturation, TestedRows, first_named
 from dplq.problem.vectors import InputLimits
 
 _WILD = 3.0  # times the expected standard deviation
@@ -18,7 +18,7 @@ class PlantAlarms:
     With local feedback the input is secret, and S is only a floor. A lasting offset is then all that is tested.
     """
 
-    def __init__(self, expected: Sequence[Expected], noise: Sequence[Array], limits: InputLimits) -> None:
+    def __init__(self, expected: Sequence[InnovationModel], noise: Sequence[Array], limits: InputLimits) -> None:
         self._tested = tested = TestedRows(expected)
         self._agents, self._limits = [entry.agent for entry in expected], limits
         self._S = tested.per_output([np.diag(entry.S) for entry in expected])

@@ -8,7 +8,7 @@ import numpy as np
 
 from dplq import limits
 from dplq.algebra.arrays import Array, as_symmetric, is_definite
-from dplq.control.innovation_tests import Expected
+from dplq.control.innovation_tests import InnovationModel
 from dplq.control.kalman import Filter, SteadyState, steady_state
 from dplq.control.own_loop import empty_loop
 from dplq.errors import InputError, PeerError
@@ -55,7 +55,7 @@ class Admission:
         self.groups = [copy.deepcopy(group) for group in join.groups]
 
 
-def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], Expected, Array]:
+def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, int]], InnovationModel, Array]:
     """Also what to expect of their innovations, and the variances of outputs that stand still."""
     model = agent.model
     if bool(group.filter_gain) != agent.local:
@@ -74,11 +74,8 @@ def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, 
     noise = model.measurement_noise / agent.pool + V
     if not agent.local:
         steady = _steady(agent, V)
-        return (
-            [(model, steady.F, agent.count)],
-            Expected(agent, model, steady.F, steady.innovation_covariance),
-            np.diag(noise),
-        )
+        expected = InnovationModel(agent, model, steady.F, steady.innovation_covariance)
+        return [(model, steady.F, agent.count)], expected, np.diag(noise)
     # Only a dense cost can give agents of one group blocks of their own.
     shared = len(group.filter_gain) == 8 * model.n * model.q or agent.count * model.n > limits.DENSE_DIMENSION
     count = 1 if shared else agent.count
@@ -86,7 +83,7 @@ def _filters(group: wire.Group, agent: Agent) -> tuple[list[tuple[Model, Array, 
     parts = [(model, F, agent.count // count) for F in gains.reshape(count, model.n, model.q)]
     # What the site really applies is secret, so its tests get a filter that models nothing.
     blank, least = empty_loop(model), model.C @ model.W @ model.C.T / agent.pool + noise
-    return parts, Expected(agent, blank.sensed, blank.filter.F, least), np.diag(noise)
+    return parts, InnovationModel(agent, blank.sensed, blank.filter.F, least), np.diag(noise)
 
 
 def _covariance(group: wire.Group, agent: Agent) -> Array:

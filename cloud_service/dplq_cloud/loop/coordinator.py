@@ -26,8 +26,8 @@ from dplq_cloud.faults.detector import Cause
 from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.clocks import Lockstep, Outgoing, RealTime
 from dplq_cloud.loop.exclusion import Exclusion
-from dplq_cloud.loop.missed_reports import MissedReports
-from dplq_cloud.loop.remote_site import Reading, RemoteSite
+from dplq_cloud.loop.missed_reports import MissedReportLog
+from dplq_cloud.loop.remote_site import FilteredReport, RemoteSite
 from dplq_cloud.loop.restart import resume
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class Round:
     """A closed round, with a reading or None for each site. The arrays are reused by the next."""
 
     number: int
-    readings: list[Reading | None]
+    readings: list[FilteredReport | None]
     estimate: Released
     noisy_reference: Released
     inputs: Released
@@ -69,7 +69,7 @@ class Coordinator:
         if realtime:
             window = report_window(min(delay_margins(scenario))) * self.period
             self._clock = RealTime(self.remotes.values(), patience, first_round, self.period, window)
-        self._observe, self._missed_reports = observe, MissedReports()
+        self._observe, self._missed_reports = observe, MissedReportLog()
         self._estimate, self._reference = initial_estimates(scenario.agents), self._algorithm.noisy_reference
         self._exclusion, self._alarms = Exclusion(scenario, self.remotes.values()), AlarmLog(log)
         self._inputs = Released(np.zeros(total(released(scenario.agents), "m")))
@@ -141,12 +141,12 @@ class Coordinator:
         self._exclusion.review(self.round, estimate, self._reference)
         self._inputs = saturated(self._algorithm.inputs(estimate))
         estimate, u = self._exclusion.own_values(estimate, self._inputs)
-        self._observe(Round(self.round, [m.reading for m in remotes], estimate, self._reference, u, self._clock.opened))
+        self._observe(Round(self.round, [r.reading for r in remotes], estimate, self._reference, u, self._clock.opened))
         return self._close(u, now)
 
     def _close(self, u: Released, now: float) -> Outgoing:
         remotes, position = self.remotes.values(), wire.Position(round=self.round, first_round=self.first_round)
-        self._missed_reports.note(self.round, [m for m in remotes if not (m.reading or self._clock.excuses(m))])
+        self._missed_reports.note(self.round, [r for r in remotes if not (r.reading or self._clock.excuses(r))])
         if self.round % BLOCK == 0:
             self._alarms.note({f"site {remote.name}": alarm for remote in remotes if (alarm := remote.alarm)})
         self._clock.close(now)

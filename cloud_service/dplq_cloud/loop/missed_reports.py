@@ -12,7 +12,7 @@ _STEADY_ROUNDS = 10
 _MOST_NAMED = 10
 
 
-class MissedReports:
+class MissedReportLog:
     def __init__(self) -> None:
         self._last_missed: dict[RemoteSite, int] = {}
 

@@ -24,7 +24,7 @@ from dplq_cloud.loop.admission import Admission
 _REPORTS_NEW = 100
 
 
-class Reading(NamedTuple):
+class FilteredReport(NamedTuple):
     """A report, filtered. `noisy_output` is None where only the estimate survived a restart."""
 
     tick: int
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
 
 class Answer(NamedTuple):
-    reading: Reading
+    reading: FilteredReport
     u: Released
     message: wire.CloudMessage
 
@@ -50,15 +50,15 @@ class RemoteSite:
         self.unpooled, self.name, self.connected, self.awaited = unpooled, unpooled.name, False, False
         self.site = site = unpooled.released
         self._n, self._q, self._m = (total(site.agents, size) for size in "nqm")
-        self._algorithm, self._number = algorithm, len(algorithm.filters)
+        self._algorithm, self._index = algorithm, len(algorithm.filters)
         algorithm.filters.append(Filter([(a.model, np.zeros((a.model.n, a.model.q)), a.count) for a in site.agents]))
         self._clip = InputLimits.of(site.agents, public=True)
         self.detector = FaultDetector(site.agents, self._clip)
         self.last_counted: Released | None = None
         self._guess: Released | None = initial_estimates(site.agents)
         self._answer: Answer | None = None
-        self._pending: Reading | None = None
-        self._replay: Reading | None = None
+        self._pending: FilteredReport | None = None
+        self._replay: FilteredReport | None = None
         self._following = False
         self.admission: Admission | None = None
         self._alarms: PlantAlarms | None = None
@@ -77,7 +77,7 @@ class RemoteSite:
         return self._alarms.finding if self._alarms else None
 
     @property
-    def reading(self) -> Reading | None:
+    def reading(self) -> FilteredReport | None:
         """What the open round has of the site."""
         return self._replay or self._pending
 
@@ -92,7 +92,7 @@ class RemoteSite:
         if not (same_state and self.admission and self.admission.groups == admission.groups):  # or it only reconnects
             self._alarms = PlantAlarms(admission.expected, admission.noise, admission.limits)
         self.admission, self._clip = admission, admission.limits
-        self._algorithm.filters[self._number] = admission.filter
+        self._algorithm.filters[self._index] = admission.filter
         self.detector.set_limits(admission.limits)
         if not self.detector.has_counted:
             self._guess = admission.estimate
@@ -101,7 +101,7 @@ class RemoteSite:
     def heard(self) -> None:
         self.awaited |= self.connected
 
-    def accept(self, reading: Reading) -> None:
+    def accept(self, reading: FilteredReport) -> None:
         """For the open round."""
         self._pending = reading
         self.heard()
@@ -109,7 +109,7 @@ class RemoteSite:
     def replay(self) -> None:
         """Stand in the next round with the estimate that an earlier cloud has already answered, if it brought that."""
         if self.admission and self.admission.previous_estimate is not None:
-            self._replay = Reading(self.admission.tick - 1, None, self.admission.previous_estimate, 1)
+            self._replay = FilteredReport(self.admission.tick - 1, None, self.admission.previous_estimate, 1)
 
     def repeated_answer(self, report: wire.Report) -> wire.CloudMessage | None:
         """The inputs again, for a site that lost its stream before they reached it."""
@@ -118,7 +118,7 @@ class RemoteSite:
         self.next_tick += 1
         return self._answer.message
 
-    def read(self, report: wire.Report) -> Reading:
+    def read(self, report: wire.Report) -> FilteredReport:
         assert self.admission is not None
         assert self._alarms is not None
         tick, estimate, applied, answer = report.tick, report.estimate, report.applied_input, self._answer
@@ -137,9 +137,9 @@ class RemoteSite:
         else:
             raise PeerError(f"tick {tick} is impossible without an estimate: the one before it was not answered")
         self.next_tick, self._following = tick + 1, not estimate
-        posterior, innovation = self._algorithm.correct(prior, y, self._number)
+        posterior, innovation = self._algorithm.correct(prior, y, self._index)
         self._alarms.observe(y, innovation, before)
-        return Reading(tick, y, posterior, self._residual(innovation))
+        return FilteredReport(tick, y, posterior, self._residual(innovation))
 
     def answer(self, u: Released, position: wire.Position, last: bool) -> wire.CloudMessage | None:
         """The inputs for its reading, unless it had them from the cloud before this one."""
@@ -173,10 +173,10 @@ class RemoteSite:
 
     def distance(self, difference: Array) -> float:
         """Of two estimates, in the units of a residual."""
-        return self._residual(self._algorithm.filters[self._number].outputs(Released(difference)))
+        return self._residual(self._algorithm.filters[self._index].outputs(Released(difference)))
 
     def _predicted(self, estimate: Released, u: Released) -> Released:
-        return saturated(self._algorithm.predict(estimate, u, self._number))
+        return saturated(self._algorithm.predict(estimate, u, self._index))
 
     def _residual(self, outputs: Released) -> float:
         assert self.admission is not None

@@ -58,8 +58,8 @@ class Monitor:
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
             ("dplq_sites", "Sites in the scenario.", lambda: len(core.remotes)),
             ("dplq_site_alarm", "Whether the site has an alarm. The status gives its cause.", alarmed),
-            ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda m: m.connected)),
-            ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda m: m.missed)),
+            ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda r: r.connected)),
+            ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda r: r.missed)),
         ]
         registry, meaning = (serve_metrics(address, readings), "From the start of a tick until its inputs are ready.")
         latency = Histogram("dplq_tick_latency_seconds", meaning, buckets=_LATENCY_BUCKETS, registry=registry)

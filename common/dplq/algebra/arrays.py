@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 Index = slice | NDArray[np.intp]
 
 Secret = NewType("Secret", Array)
-"""True values. `dplq_agent.privacy.release` is the only place that makes Released values of them."""
+"""True values. In the services, only `dplq_agent.privacy.release` makes Released values of them."""
 
 Released = NewType("Released", Array)
 """Noisy values, public ones, and functions of those. Only these can be packed for the wire."""

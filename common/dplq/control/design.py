@@ -1,4 +1,4 @@
-"""A problem together with what is designed from it."""
+"""`Scenario`: a `Problem` with its controller and its filters."""
 
 from collections.abc import Callable, Iterable
 from functools import cached_property

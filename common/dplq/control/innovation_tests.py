@@ -82,7 +82,7 @@ class Saturation(Unchanged):
         return same & ((self._latest <= self._least) | (self._latest >= self._most))
 
 
-class Expected(NamedTuple):
+class InnovationModel(NamedTuple):
     """An entry's filter, and the covariance S of one row's innovations."""
 
     agent: Agent
@@ -94,7 +94,7 @@ class Expected(NamedTuple):
 class TestedRows:
     """The rows that are tested: each agent of a small entry, and the mean of a large one."""
 
-    def __init__(self, entries: Sequence[Expected]) -> None:
+    def __init__(self, entries: Sequence[InnovationModel]) -> None:
         self.entries, self._agents = entries, [entry.agent for entry in entries]
         self.pools = [agent.count if agent.count > _MOST_TESTED else 1 for agent in self._agents]
         self.rows = [agent.count // pool for agent, pool in zip(self._agents, self.pools, strict=True)]

@@ -68,7 +68,7 @@ class PrivateLoop:
 
     def squared_error(self, state: Secret) -> Array:
         law, estimate = self._sites, self.estimate
-        error = self._means(state) - (law.comparable(estimate) if isinstance(law, LocalFeedback) else estimate)
+        error = self._means(state) - (law.estimate_of_plant(estimate) if isinstance(law, LocalFeedback) else estimate)
         return np.asarray(np.vecdot(error, error))
 
 

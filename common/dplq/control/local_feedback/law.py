@@ -23,10 +23,12 @@ from dplq.problem.vectors import means
 class LocalFeedback:
     """A tick is `release`, or `sense` if nothing can be released, or neither without a reading; and then `act`."""
 
-    def __init__(self, cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, told: Released) -> None:
+    def __init__(
+        self, cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, noisy_reference: Released
+    ) -> None:
         agents = [cohort.agent for cohort in cohorts]
         self._of_states, self._of_outputs, self._of_inputs = (means(agents, size) for size in "nqm")
-        self.controller = LocalController(cohorts, prior, self._of_states.spread(told))
+        self.controller = LocalController(cohorts, prior, self._of_states.spread(noisy_reference))
         self.twin, self._settling = Twin(cohorts, cloud_prior), Settling(cohorts)
         self._all = np.ones(sum(c.rows * c.model.q for c in cohorts), dtype=bool)
 
@@ -38,7 +40,7 @@ class LocalFeedback:
         innovation = self._settling.gate(Secret(self._of_outputs(self.controller.sense(y, unread))))
         if unread is not None:
             self._settle_again(self._of_outputs.any_of(unread))
-        return self.twin.feel(innovation)
+        return self.twin.add_innovation(innovation)
 
     def act(self, c: Released, estimate: Released) -> Secret:
         if not self.controller.has_reading:
@@ -54,7 +56,7 @@ class LocalFeedback:
         self._settling.restart(outputs)
         self.twin.forget(outputs)
 
-    def comparable(self, estimate: Released) -> Secret:
+    def estimate_of_plant(self, estimate: Released) -> Secret:
         """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
         return Secret(estimate + self._of_states(self.controller.states()) - self.twin.terms[0] - self.twin.terms[1])
 
@@ -62,7 +64,7 @@ class LocalFeedback:
 SiteLaw = Algorithm1Site | LocalFeedback
 
 
-def site_law(cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, told: Released) -> SiteLaw:
-    """`prior` starts the site's own filter, and `told` is the noisy reference."""
+def site_law(cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, noisy_reference: Released) -> SiteLaw:
+    """`prior` starts the site's own filter."""
     local = any(cohort.agent.local for cohort in cohorts)
-    return LocalFeedback(cohorts, prior, cloud_prior, told) if local else Algorithm1Site()
+    return LocalFeedback(cohorts, prior, cloud_prior, noisy_reference) if local else Algorithm1Site()

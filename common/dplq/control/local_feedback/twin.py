@@ -30,7 +30,7 @@ class Twin:
         self._input_response = Released(np.where(own, prior, 0))
         self._innovation_response = Secret(np.zeros_like(self._input_response))
 
-    def feel(self, innovation: Secret) -> Secret:
+    def add_innovation(self, innovation: Secret) -> Secret:
         """Returns the secret term of the output."""
         output = self._C(self._innovation_response) + innovation
         self._innovation_response = Secret(self._innovation_response + self._F(innovation))
