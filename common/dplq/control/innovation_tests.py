@@ -145,7 +145,7 @@ def first_named(agents: Sequence[Agent], rows: Sequence[int], raised: Mask, size
         if index < width * count:
             row, number = divmod(index, width)
             name = agent.single(row).name if count == agent.count else agent.name
-            part = f"output {agent.model.outputs[number]}" if size == "q" else f"input {number + 1}"
+            part = f"output {agent.model.outputs[number]}" if size == "q" else f"input {agent.model.inputs[number]}"
             return f"{part} of {name}{more}" if size else name + more
         index -= width * count
     raise IndexError(index)

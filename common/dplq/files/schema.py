@@ -7,7 +7,21 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSche
 
 VERSION = 1
 TEXT_KEYS = frozenset(
-    {"name", "model", "site", "file", "states", "units", "between", "host", "encoding", "sheet", "missing"}
+    {
+        "name",
+        "model",
+        "site",
+        "file",
+        "states",
+        "units",
+        "inputs",
+        "input_units",
+        "between",
+        "host",
+        "encoding",
+        "sheet",
+        "missing",
+    }
 )
 
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
@@ -120,6 +134,8 @@ class ModelSection(Section):
     measurement_noise: Values = Field(0, description="The covariance of the sensors' noise.")
     states: list[str] | None = Field(None, description="A name for each state.")
     units: list[str] | None = Field(None, description="A unit for each state, for plots.")
+    inputs: list[str] | None = Field(None, description="A name for each input.")
+    input_units: list[str] | None = Field(None, description="A unit for each input.")
     input_limits: Limits = Field(default_factory=Limits)
     operating_point: OperatingPoint = Field(default_factory=OperatingPoint)
 

@@ -41,6 +41,8 @@ class Model:
         name: str = "model",
         operating_point: tuple[ArrayLike, ArrayLike] = (0, 0),
         drift: ArrayLike | None = None,
+        inputs: Sequence[str] | None = None,
+        input_units: Sequence[str] | None = None,
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -65,8 +67,8 @@ class Model:
         if continuous:
             if self.period is None:
                 raise InputError("is needed to discretise a continuous model.", "period")
-            self.A, inputs = discretise(self.A, np.hstack([self.B, self.E]), self.period)
-            self.B, self.E = inputs[:, : self.m], inputs[:, self.m :]
+            self.A, held = discretise(self.A, np.hstack([self.B, self.E]), self.period)
+            self.B, self.E = held[:, : self.m], held[:, self.m :]
 
         self.W = as_covariance(W, "W", n, "state")
         self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
@@ -83,10 +85,10 @@ class Model:
             self.input_max = as_vector(input_limits[1], "max", self.m, "input", infinite=True)
             if not (self.input_min < self.input_max).all():
                 raise InputError("must be below max for every input.", "min")
-        self.states = _labels(states, "states", n) or _numbers(n)
-        self.units = _labels(units, "units", n) or ("",) * n
-        if len(set(self.states)) < n:
-            raise InputError("names a state twice.", "states")
+        self.states = _names(states, "states", n, "state")
+        self.inputs = _names(inputs, "inputs", self.m, "input")
+        self.units = _labels(units, "units", n, "state") or ("",) * n
+        self.input_units = _labels(input_units, "input_units", self.m, "input") or ("",) * self.m
         for matrix in (self.A, self.B, self.C, self.E, self.W, self.measurement_noise):
             matrix.setflags(write=False)
 
@@ -156,12 +158,14 @@ class Model:
         return self.states if self.outputs_are_states else _numbers(self.q)
 
     @property
-    def inputs(self) -> tuple[str, ...]:
-        return _numbers(self.m)
+    def has_input_names(self) -> bool:
+        return self.inputs != _numbers(self.m)
 
     def label(self, state: int) -> str:
-        name, unit = self.states[state], self.units[state] or "model's units"
-        return f"state {name} ({unit})" if name.isdigit() else f"{name} ({unit})"
+        return _label("state", self.states[state], self.units[state])
+
+    def input_label(self, number: int) -> str:
+        return _label("input", self.inputs[number], self.input_units[number])
 
     def output_label(self, output: int) -> str:
         """An output that is one state goes by that state's name."""
@@ -212,9 +216,22 @@ def _with_state_axis(value: ArrayLike, key: str, n: int, axis: int) -> Array:
     return matrix
 
 
-def _labels(labels: Sequence[str] | None, key: str, n: int) -> tuple[str, ...]:
-    if labels is not None and len(labels) != n:
-        raise InputError(f"has {len(labels)} entries, but A is {n}×{n}. Give one per state.", key)
+def _label(kind: str, name: str, unit: str) -> str:
+    unit = unit or "model's units"
+    return f"{kind} {name} ({unit})" if name.isdigit() else f"{name} ({unit})"
+
+
+def _names(names: Sequence[str] | None, key: str, count: int, per: str) -> tuple[str, ...]:
+    found = _labels(names, key, count, per) or _numbers(count)
+    if len(set(found)) < count:
+        raise InputError(f"names {'an' if per == 'input' else 'a'} {per} twice.", key)
+    return found
+
+
+def _labels(labels: Sequence[str] | None, key: str, count: int, per: str) -> tuple[str, ...]:
+    if labels is not None and len(labels) != count:
+        size = f"A is {count}×{count}" if per == "state" else f"B has {count} columns"
+        raise InputError(f"has {len(labels)} entries, but {size}. Give one per {per}.", key)
     if not all(isinstance(label, str) and label.isprintable() for label in labels or ()):
         raise InputError("must hold printable text only.", key)
     return tuple(labels or ())

@@ -69,7 +69,7 @@ def panels(agent: Agent, rows: Sequence[Row]) -> list[dict[str, Any]]:
     """A plot for each of the first outputs and inputs. A series that has no value at all is left out."""
     model, found = agent.model, []
     outputs = [model.output_label(number) for number in range(min(model.q, _MOST_OUTPUTS))]
-    inputs = [f"input {number + 1}" for number in range(min(model.m, _MOST_INPUTS))]
+    inputs = [model.input_label(number) for number in range(min(model.m, _MOST_INPUTS))]
     for labels, parts in ((outputs, [row.outputs for row in rows]), (inputs, [row.inputs for row in rows])):
         tables = {name: np.array([part[name] for part in parts]) for name in (parts[0] if parts else ())}
         for number, label in enumerate(labels):

@@ -112,7 +112,7 @@ class _Builder:
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}
-        options |= section.model_dump(include={"states", "units"}, exclude_none=True)
+        options |= section.model_dump(include={"states", "units", "inputs", "input_units"}, exclude_none=True)
         with self._under("input_limits"):
             options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
         with self._under("operating_point"):

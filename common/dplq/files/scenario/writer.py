@@ -69,6 +69,10 @@ class _Writer:
     def model(self, model: Model) -> dict[str, Any]:
         section = {key: self._values(getattr(model, key)) for key in ("A", "B", "C", "E", "W", "measurement_noise")}
         section |= {"continuous": False, "states": list(model.states), "units": list(model.units)}
+        if model.has_input_names:
+            section["inputs"] = list(model.inputs)
+        if any(model.input_units):
+            section["input_units"] = list(model.input_units)
         if model.drift is not None:
             section["drift"] = model.drift.tolist()
         if model.limited:

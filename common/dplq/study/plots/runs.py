@@ -118,6 +118,6 @@ def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> F
         label_time(axes, label)
     for number, axes in enumerate(panels[len(views) :]):
         axes.plot(seconds, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
-        label_time(axes, f"input {number + 1} (model's units)")
+        label_time(axes, model.input_label(number))
     shade_fallback(panels, seconds, record["fallback"])
     return with_legend(figure)

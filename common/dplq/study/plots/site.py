@@ -47,7 +47,7 @@ def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], titl
     for number in range(inputs):
         axes = next(unused)
         axes.plot(times, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
-        axes.set_ylabel(f"input {number + 1} (model's units)")
+        axes.set_ylabel(model.input_label(number), parse_math=False)
     for number in range(outputs):
         draw_released(axes := next(unused), times, record["y"][:, number], BLUE)
         axes.set_title(
@@ -77,7 +77,7 @@ def totals_figure(scenario: Scenario, total: Total, totals: Mapping[str, Array])
     model, used = scenario.agents[0].model, np.flatnonzero(np.abs(total.row) > 1e-9)
     names = model.states if total.of_states else [f"input {name}" for name in model.inputs]
     terms = [names[i] if np.isclose(total.row[i], 1) else f"{total.row[i]:.3g}·{names[i]}" for i in used]
-    units = {model.units[i] for i in used} if total.of_states else set()
+    units = {(model.units if total.of_states else model.input_units)[i] for i in used}
     unit = units.pop() if len(units) == 1 else ""
     figure, (axes,) = panels_figure(1, f"{' + '.join(terms)}, summed over all {scenario.count:,} agents")
     for (label, values), colour in zip(totals.items(), (ORANGE, BLUE, INK), strict=True):
