@@ -151,13 +151,15 @@ def test_set_reference_moves_a_running_plant_within_two_ticks_and_outlives_a_res
         (("nobody", 1), "No agent is named 'nobody'"),
         (("a", 1, 2, 3), "VALUE has 3 values, but needs 2"),
         (("a", "nan"), "VALUE must be finite"),
-        (("a", -400, 0), "can't be held"),
+        (("a", -400, 0), "has 1 at -400, outside the model's state_limits of -9 to 9"),
         (("b", 1), "b needs `feedback: local`"),
     ],
 )
 def test_set_reference_names_what_is_wrong(cli, tmp_path, arguments, cause):
     content = local(tanks("a", "b", drift=1, input_limits={"min": -1, "max": 1}), "a")
+    content["models"]["limited"] = content["models"]["tank"] | {"state_limits": {"1": [-9, 9]}}
     content["agents"] = [agent | {"site": "s"} for agent in content["agents"]]
+    content["agents"][0]["model"] = "limited"
     cli("deploy", written(tmp_path, content), "--out", "out")
     with pytest.raises(dplq.InputError, match=cause):
         cli("set-reference", "out/agents/s", *arguments, "--state", "state")
@@ -183,7 +185,6 @@ def test_requests_are_private_in_order_and_a_damaged_one_is_put_aside(tmp_path, 
         ("local", [{"at": "6:00", "reference": 0}, {"at": "06:00", "reference": 0}], "gives 06:00 a second time"),
         ("local", [{"at": 1, "reference": [1, 2, 3]}], r"schedule\[0\].reference has 3 values"),
         ("local", [{"at": 1, "reference": None}], r"schedule\[0\].reference must hold real numbers"),
-        ("local", [{"at": 1, "reference": [400, 0]}], r"schedule\[0\].reference can't be held"),
     ],
 )
 def test_a_wrong_schedule_names_its_cause(tmp_path, feedback, schedule, cause):

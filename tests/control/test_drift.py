@@ -11,7 +11,7 @@ from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
 from dplq_cloud.loop.admission import Admission
 from support.memory import MemorySite, lockstep
-from support.scenarios import BUDGET, PRIVACY, definite, random_model, tanks, written
+from support.scenarios import BUDGET, PRIVACY, definite, local, random_model, tanks, written
 from support.worlds import distance
 
 NO_REFERENCE = dplq.Privacy(dplq.Budget(**BUDGET))
@@ -160,11 +160,6 @@ def test_each_column_of_e_has_its_own_series(tmp_path):
         ({"drift": [1, 1]}, {}, "drift has 2 values, but needs 1"),
         ({}, {"feedback": "cloud"}, r"privacy.reference is missing.* `feedback: local` on a model with `drift`"),
         ({"drift": None}, {}, r"privacy.reference is missing.* `drift`"),
-        (
-            {"input_limits": {"min": 0}},
-            {},
-            r"private.reference can't be held: .* needs -0.0\d+ of input 1, whose limits",
-        ),
         ({}, {"private": {"disturbance": [None, None]}}, "has 2 series, but E of model tank has 1 columns"),
         ({}, {"private": {"disturbance": [{"values": [1]}]}}, r"disturbance\[0\].sample_period is missing"),
         ({"A": [0.5, 1], "B": [1, 0], "drift": None}, {"privacy": tanks("a")["agents"][0]["privacy"]}, "E and `drift`"),
@@ -175,3 +170,18 @@ def test_bad_input_names_its_cause(tmp_path, model, agent, cause):
     content["agents"][0] |= {"feedback": "local", "privacy": {"trajectory": BUDGET}} | agent
     with pytest.raises(dplq.InputError, match=cause):
         dplq.load(written(tmp_path, content))
+
+
+def test_a_set_point_that_needs_more_than_the_limits_at_the_operating_point_gets_a_warning(tmp_path, caplog):
+    """The real load is unknown. Here it helps, so the set point is held."""
+    content = local(tanks("a", A=0.9, B=1, W=1e-6, drift=1e-4, input_limits={"min": 0, "max": 1}))
+    content["agents"][0]["private"] = {
+        "reference": 10.4,
+        "disturbance": {"values": [0.5], "sample_period": 1, "offset": 0},
+    }
+    content["cost"]["R"] = 1
+    scenario = dplq.load(written(tmp_path, content))
+    assert dplq.simulate(scenario, ticks=300, runs=1, record=True).series("state")[-1] == pytest.approx(10.4, abs=0.02)
+    del content["agents"][0]["private"]["disturbance"]
+    dplq.load(written(tmp_path, content))
+    assert "A set point of a may not be held: at the operating point it needs 1.04 of input 1" in caplog.text

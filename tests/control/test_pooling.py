@@ -115,7 +115,7 @@ def test_a_push_of_the_hidden_size_at_one_agent_moves_the_pooled_release_by_the_
     cohort, found = scenario.cohorts[3], dplq.analyze(scenario).agents[3]
     model, x = cohort.model, np.zeros((cohort.count, cohort.model.n))
     law, parts = LocalFeedback([cohort], x.ravel(), x[0], x[0]), []
-    law.controller.set_reference(x.ravel())
+    law.controller.law.set_reference(x.ravel())
     for tick in range(found.settling_ticks + 1500):
         x[2, 0] += found.hidden.push[0] * (tick == found.settling_ticks)
         parts.append(law.sense((x @ model.C.T).ravel()))

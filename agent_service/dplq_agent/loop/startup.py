@@ -67,7 +67,7 @@ def start_site(
             own_prior, prior = _live_through(skipped, scenario, simulation, set_points, own_prior, prior, reference)
     law = site_law(scenario.cohorts, own_prior, prior, reference)
     if isinstance(law, LocalFeedback):
-        law.controller.set_reference(set_points.current)
+        law.controller.law.set_reference(set_points.current)
         own = law.controller
 
     def checkpoint(tick: int, reserved: int, estimate: Released) -> Future[None]:

@@ -46,7 +46,7 @@ class SetPointKeeper:
         for request in self._store.requests():
             self._take(request, tick)
         if self._set_points.changed(self._moment(tick, time.time())):
-            law.controller.set_reference(self._set_points.current)
+            law.controller.law.set_reference(self._set_points.current)
 
     def _moment(self, tick: int, unix_time: float) -> Moment:
         moment = simulated_moment(tick, self._scenario.period)
@@ -94,6 +94,9 @@ def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) ->
         )
     reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.n)
     for cohort, place in zip(scenario.cohorts, places([cohort.agent for cohort in scenario.cohorts], "n"), strict=True):
-        if place.start < states.stop and states.start < place.stop and (problem := beyond_limits(cohort, reference)):
-            raise InputError(f"That set point {problem}")
+        if place.start < states.stop and states.start < place.stop:
+            if problem := cohort.model.beyond_state_limits(reference, cohort.weighed):
+                raise InputError(f"That set point {problem}")
+            if problem := beyond_limits(cohort, reference):
+                log.warning("That set point %s", problem)
     return reference

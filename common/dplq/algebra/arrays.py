@@ -72,6 +72,13 @@ def as_vector(value: ArrayLike, key: str, size: int, per: str = "state", *, infi
     return array.reshape(size)
 
 
+def as_range(value: ArrayLike, key: str, *, infinite: bool = True) -> tuple[float, float]:
+    ends = as_array(value, key, infinite=infinite)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(f"must be [low, high] with low below high, not {ends.tolist()}.", key)
+    return float(ends[0]), float(ends[1])
+
+
 def as_matrix(value: ArrayLike, key: str, size: int, flat: Literal["diagonal", "column", "row"]) -> Array:
     """A number stands for that multiple of the `size` identity, and a flat list for what `flat` says."""
     array = as_array(value, key)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.arrays import Array, Mask, Secret
 from dplq.algebra.blocks import BlockDiagonal, Means
 from dplq.algebra.riccati import NoSolutionError
 from dplq.algebra.systems import System
@@ -55,6 +55,11 @@ class Cohort:
         if self._of_departures is None:
             return self
         return Cohort(self.number, self.entry, self.agent.unpooled(), *self._of_departures)
+
+    @property
+    def weighed(self) -> Mask:
+        """The states that have a set point."""
+        return np.diag(self.departures.Q + self.Q) > 0
 
     def with_agent(self, agent: Agent) -> Self:
         """The same agents, with other privacy or feedback."""

@@ -5,13 +5,13 @@ from functools import cached_property
 from itertools import groupby
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array, require_dense
 from dplq.control.cohorts import Cohort, cohorts
 from dplq.control.controller import Controller
 from dplq.control.kalman import Filter
-from dplq.control.targets import beyond_limits
 from dplq.errors import InputError, Key
 from dplq.problem.agent import Agent, Feedback
 from dplq.problem.privacy import Privacy
@@ -34,7 +34,7 @@ class Scenario(Problem):
     def controller(self) -> Controller:
         # First, since their failure names the agent.
         _ = [(cohort.own_law, cohort.departures.own_law) for cohort in self.cohorts if cohort.agent.local]
-        self._require_holdable()
+        self._require_limits_fit()
         return Controller([cohort.agent for cohort in self.cohorts], self.Q, self.R)
 
     def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
@@ -52,13 +52,15 @@ class Scenario(Problem):
         """Of a site's part: its law for ticks without a cloud."""
         return self.controller if self.fallback_Q is None else Controller(self.agents, self.fallback_Q, self.R)
 
-    def _require_holdable(self) -> None:
-        """Refuse a set point that needs an input past its limits, for an agent that promises to hold it."""
-        for cohort in (cohort for cohort in self.cohorts if cohort.agent.drifts):
+    def _require_limits_fit(self) -> None:
+        for cohort in (cohort for cohort in self.cohorts if cohort.agent.limited_states.any()):
+            for state in np.flatnonzero(np.isfinite(cohort.agent.leeway) & ~cohort.weighed):
+                problem = "has no weight in Q, and so no set point. Weigh it, or use the model's state_limits."
+                raise InputError(problem, "agents", cohort.entry, "private", "leeway", cohort.model.states[state])
             for number, (_, reference) in enumerate(cohort.agent.set_points):
                 key: Key = ("schedule", number - 1, "reference") if number else ("reference",)
-                if problem := beyond_limits(cohort, reference):
-                    raise InputError(problem, "agents", cohort.entry, "private", *key)
+                if outside := cohort.model.beyond_state_limits(reference, cohort.weighed):
+                    raise InputError(outside, "agents", cohort.entry, "private", *key)
 
     def entries(self) -> list[tuple[Agent, list[Cohort]]]:
         """Each entry with its cohorts."""

@@ -67,9 +67,10 @@ def beyond_limits(cohort: Cohort, reference: Array, *, under_any_load: bool = Fa
     row = failing.argmax()
     load = excess[row].max(axis=1).argmax() if under_any_load else 0
     number = excess[row, load].argmax()
+    verdict = "may not" if cohort.agent.drifts and not loads[load].any() else "can't"  # the real load is unknown
     needed = f"{u[row, load, number] + model.operating_input[number]:.4g} {model.input_units[number]}".strip()
     return (
-        f"can't be held: {'under a recorded load' if loads[load].any() else 'at the operating point'} it needs "
+        f"{verdict} be held: {'under a recorded load' if loads[load].any() else 'at the operating point'} it needs "
         f"{needed} of input {model.inputs[number]}, whose limits are "
         f"{model.input_min[number]:g} to {model.input_max[number]:g}. Change it, or check the model, its input_limits "
         "and its operating_point."

@@ -137,6 +137,9 @@ class ModelSection(Section):
     inputs: list[str] | None = Field(None, description="A name for each input.")
     input_units: list[str] | None = Field(None, description="A unit for each input.")
     input_limits: Limits = Field(default_factory=Limits)
+    state_limits: dict[str, Values] | None = Field(
+        None, description="{state: [low, high]}: the cloud can't move a state past these. Needs local feedback."
+    )
     operating_point: OperatingPoint = Field(default_factory=OperatingPoint)
 
 
@@ -227,6 +230,10 @@ class PrivateSection(Section):
         Field(description="A series, or a list with one for each column of E."),
     ] = None
     schedule: Annotated[list[ScheduleEntry] | None, Field(description="Later references. Needs local feedback.")] = None
+    leeway: Annotated[
+        dict[str, Number] | None,
+        Field(description="{state: amount}: how far the cloud may move it from its set point."),
+    ] = None
     plant: Annotated[
         PlantSection | None,
         BeforeValidator(

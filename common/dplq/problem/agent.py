@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import Array, as_array, as_count, as_vector
+from dplq.algebra.arrays import Array, Mask, as_array, as_count, as_number, as_vector
 from dplq.errors import InputError, under
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -20,6 +20,8 @@ from dplq.problem.schedule import Entries, Schedule
 
 Feedback = Literal["cloud", "local"]
 FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
+
+_NEED_LOCAL = "only a site that closes its own loop can enforce. Give the agent `feedback: local`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +33,13 @@ class Device:
 
 
 class Agent:
-    """`reference`, `initial_state`, `disturbance`, `schedule` and `device` are private; the rest is public.
+    """`reference`, `initial_state`, `disturbance`, `schedule`, `leeway` and `device` are private, the rest public.
 
     With `count`, the agents are named NAME-1, NAME-2, …, and each vector is either shared or given as one
     row per agent. It defaults to the model's operating state. Agents with the same `site` share a process
     and a stream. With `feedback="local"` the site closes the loop itself, and the cloud only coordinates.
     A `pooled` entry releases only the mean of its agents. `pool` is how many agents each released row stands for.
+    `leeway` gives, by a state's name, how far the cloud may move it from its set point.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Agent:
         schedule: Entries | None = None,
         device: Device | None = None,
         pooled: bool = False,
+        leeway: Mapping[str, float] | None = None,
     ) -> None:
         self.name = _checked_name(name, "name")
         self.site = None if site is None else _checked_name(site, "site")
@@ -67,7 +71,15 @@ class Agent:
         self.disturbance, self.device = disturbance, device
         self._protect(privacy)
         self.initial_estimate = self._per_agent(initial_estimate, "initial_estimate")
+        if model.has_state_limits and not self.local:
+            raise InputError(f"is cloud, but model {model.name} has state_limits, which {_NEED_LOCAL}", "feedback")
         with under("private"):
+            if leeway and not self.local:
+                raise InputError(f"sets limits, which {_NEED_LOCAL}", "leeway")
+            self.leeway = np.full(model.n, np.inf)
+            for state, amount in model.by_state(leeway, "leeway").items():
+                with under("leeway"):
+                    self.leeway[state] = as_number(amount, model.states[state])
             self.reference = self._per_agent(reference, "reference")
             self.initial_state = self._per_agent(initial_state, "initial_state")
             if schedule and not self.local:
@@ -97,6 +109,12 @@ class Agent:
     @property
     def local(self) -> bool:
         return self.feedback == "local"
+
+    @property
+    def limited_states(self) -> Mask:
+        """Those that the cloud may move only so far."""
+        model = self.model
+        return self.local & (np.isfinite(model.state_min) | np.isfinite(model.state_max) | np.isfinite(self.leeway))
 
     @property
     def real(self) -> bool:

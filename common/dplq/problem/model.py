@@ -1,15 +1,27 @@
 """One agent's public dynamics, always held in discrete time."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dplq.algebra.arrays import Array, as_array, as_covariance, as_matrix, as_number, as_vector, describe
+from dplq.algebra.arrays import (
+    Array,
+    Mask,
+    as_array,
+    as_covariance,
+    as_matrix,
+    as_number,
+    as_range,
+    as_vector,
+    describe,
+)
 from dplq.errors import InputError, under
+
+T = TypeVar("T")
 
 
 class Model:
@@ -22,6 +34,8 @@ class Model:
     `operating_point` is (state, input). The equations are then of departures from those, while limits,
     references and readings stay in the user's own units. `drift` is the variance of each disturbance's
     change per tick, for sites that estimate them. With it and no E, disturbances enter as the inputs do.
+
+    `state_limits` gives (low, high) by a state's name. The site keeps the cloud from moving it past them.
     """
 
     def __init__(
@@ -43,6 +57,7 @@ class Model:
         drift: ArrayLike | None = None,
         inputs: Sequence[str] | None = None,
         input_units: Sequence[str] | None = None,
+        state_limits: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -89,6 +104,10 @@ class Model:
         self.inputs = _names(inputs, "inputs", self.m, "input")
         self.units = _labels(units, "units", n, "state") or ("",) * n
         self.input_units = _labels(input_units, "input_units", self.m, "input") or ("",) * self.m
+        self.state_min, self.state_max = np.full(n, -np.inf), np.full(n, np.inf)
+        for state, ends in self.by_state(state_limits, "state_limits").items():
+            with under("state_limits"):
+                self.state_min[state], self.state_max[state] = as_range(ends, self.states[state])
         for matrix in (self.A, self.B, self.C, self.E, self.W, self.measurement_noise):
             matrix.setflags(write=False)
 
@@ -161,6 +180,15 @@ class Model:
     def has_input_names(self) -> bool:
         return self.inputs != _numbers(self.m)
 
+    def by_state(self, given: Mapping[str, T] | None, key: str) -> dict[int, T]:
+        """Values that are given by the name of a state, by its place instead."""
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"must give a value by each state's name, as in {{{self.states[0]}: …}}.", key)
+        for name in given or ():
+            if str(name) not in self.states:
+                raise InputError(f"is no state of model {self.name}. Use one of {', '.join(self.states)}.", key, name)
+        return {self.states.index(str(name)): value for name, value in (given or {}).items()}
+
     def label(self, state: int) -> str:
         return _label("state", self.states[state], self.units[state])
 
@@ -175,6 +203,22 @@ class Model:
     @property
     def limited(self) -> bool:
         return bool(np.isfinite([self.input_min, self.input_max]).any())
+
+    @property
+    def has_state_limits(self) -> bool:
+        return bool(np.isfinite([self.state_min, self.state_max]).any())
+
+    def beyond_state_limits(self, reference: Array, weighed: Mask) -> str | None:
+        """What is wrong, if a set point lies outside the limits. Only the `weighed` states have one."""
+        rows = np.atleast_2d(reference)
+        outside = np.argwhere(weighed & ((rows < self.state_min) | (rows > self.state_max)))
+        if not len(outside):
+            return None
+        row, state = outside[0]
+        return (
+            f"has {self.states[state]} at {rows[row, state]:g}, outside the model's state_limits of "
+            f"{self.state_min[state]:g} to {self.state_max[state]:g}. Move the set point, or widen the limits."
+        )
 
     @property
     def departure_limits(self) -> Array:

@@ -56,7 +56,7 @@ class PrivateLoop:
 
     def set_reference(self, reference: Secret) -> None:
         if isinstance(self._sites, LocalFeedback):
-            self._sites.controller.set_reference(reference)
+            self._sites.controller.law.set_reference(reference)
 
     def inputs(self, y: Secret) -> Secret:
         self.output = self._sites.release(y, lambda true: Released(true + next(self._noise)))

@@ -6,12 +6,13 @@ from dplq.algebra.arrays import Secret
 from dplq.control.cohorts import over_cohorts
 from dplq.control.design import Scenario
 from dplq.control.kalman import Filter
+from dplq.control.local_feedback.own_law import OwnLaw
 from dplq.control.targets import Targets
 from dplq.problem.vectors import InputLimits, per_value, references
 
 
 class NonPrivateLoop:
-    """`prior` is the estimate for the coming tick. Agents with drift are steered to their targets."""
+    """`prior` is the estimate for the coming tick. Agents with drift are steered to their targets, within limits."""
 
     def __init__(self, scenario: Scenario, prior: Secret) -> None:
         agents, cohorts, self.prior = scenario.agents, scenario.cohorts, prior
@@ -22,6 +23,7 @@ class NonPrivateLoop:
         self._drifts = per_value(agents, "n", lambda agent: agent.drifts)
         self._targets = Targets(cohorts) if self._drifts.any() else None
         self._states = over_cohorts(cohorts, lambda cohort: np.eye(cohort.model.n, cohort.loop.sensed.n))
+        self._own = OwnLaw(cohorts) if any(agent.limited_states.any() for agent in agents) else None
         self.set_reference(references(agents))
 
     def set_reference(self, reference: Secret) -> None:
@@ -29,6 +31,8 @@ class NonPrivateLoop:
         self._feedforward = self._law.feedforward(Secret(np.where(self._drifts, 0, reference)))
         if self._targets:
             self._targets.set_reference(reference)
+        if self._own:
+            self._own.set_reference(reference)
 
     def inputs(self, y: Secret) -> Secret:
         z = y if self._states_known else self._filter.correct(self.prior, y)
@@ -37,7 +41,7 @@ class NonPrivateLoop:
             u = self._law.inputs(Secret(self._states(z) - x_s), Secret(self._feedforward + u_s))
         else:
             u = self._law.inputs(z, self._feedforward)
-        u = self._clip(u)
+        u = self._own.inputs(z, u - self._own.alone(z)) if self._own else self._clip(u)
         if not self._states_known:
             self.prior = self._filter.predict(z, u)
         return u

@@ -1,21 +1,16 @@
-"""A site's own estimator and law. With v the cloud's part of the input:
+"""A site's own loop: a Kalman filter on its true readings, and its own law on that estimate.
 
-    ν = y − C z⁻        z = z⁻ + F₀ν        u = clip(v + L₀z + N₀x̄)        z⁻ ← A z + B u
-
-With drift, z holds the disturbances too, and the law is L₀(z − x_s) + u_s around a target (x_s, u_s).
-For a pooled cohort, L₀ and N₀ are those of all its agents together.
+ν = y − C z⁻        z = z⁻ + F₀ν        u = law(z, v)        z⁻ ← A z + B u
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from dplq import limits
 from dplq.algebra.arrays import Array, Mask, Secret, bounded
-from dplq.control.cohorts import Cohort, of_own_laws, over_cohorts
+from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.kalman import Filter
-from dplq.control.targets import Targets
-from dplq.problem.vectors import InputLimits, per_value, references
+from dplq.control.local_feedback.own_law import OwnLaw
 
 _LARGEST = 1e100
 
@@ -23,27 +18,18 @@ _LARGEST = 1e100
 class LocalController:
     """A tick is `sense` if there is a reading, and then `act`. Both leave agents with cloud feedback at zero.
 
-    `prior` is z⁻, and `innovation` the latest ν. v already steers to the reference `told`, which is taken off x̄.
+    `prior` is z⁻, and `innovation` the latest ν.
     """
 
-    def __init__(self, cohorts: Sequence[Cohort], prior: Secret, told: Array) -> None:
-        agents = [cohort.agent for cohort in cohorts]
+    def __init__(self, cohorts: Sequence[Cohort], prior: Secret, noisy_reference: Array | float = 0) -> None:
         own = np.repeat([not c.loop.empty for c in cohorts], [c.count * c.loop.sensed.n for c in cohorts])
         self.prior = self.estimate = Secret(np.where(own, prior, 0))
         self._filter = Filter([(c.loop.sensed, c.loop.filter.F, c.count) for c in cohorts])
-        self._L, self._N = of_own_laws(cohorts, lambda c: c.loop.L), of_own_laws(cohorts, lambda c: c.loop.N)
-        self._L_on_states = of_own_laws(cohorts, lambda c: c.loop.L[:, : c.model.n])
+        self.law = OwnLaw(cohorts, noisy_reference)
         self._states = over_cohorts(cohorts, lambda c: np.eye(c.model.n, c.loop.sensed.n))
-        self._clip, self._targets = InputLimits.of(agents), Targets(cohorts)
-        self._local, self._told = per_value(agents, "n", lambda agent: agent.local), told
-        self._applied = Secret(np.zeros(len(self._clip.min)))
+        self._applied = Secret(np.zeros(sum(c.count * c.model.m for c in cohorts)))
         self.innovation: Secret | None = None
         self.has_reading = False
-        self.set_reference(references(agents))
-
-    def set_reference(self, reference: Secret) -> None:
-        self._feedforward = self._N(np.where(self._local, reference - self._told, 0))
-        self._targets.set_reference(reference)
 
     def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
         """Returns ν, which is 0 for the `unread` outputs."""
@@ -54,11 +40,7 @@ class LocalController:
 
     def act(self, v: Array) -> Secret:
         z = self.estimate = self.estimate if self.has_reading else self.prior
-        wanted = v + self._L(z) + self._feedforward
-        if self._targets.can_share:
-            moved, change = self._targets.relief(z)
-            wanted = wanted + change - self._L_on_states(moved)
-        u = self._clip(Secret(bounded(wanted, limits.MAGNITUDE)))
+        u = self.law.inputs(z, v)
         self.prior, self.has_reading = self._filter.predict(z, u), False
         return u
 

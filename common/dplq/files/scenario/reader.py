@@ -13,6 +13,7 @@ from dplq.algebra.arrays import Array, as_array, as_vector
 from dplq.control.controller import require_designable
 from dplq.control.design import Scenario
 from dplq.control.guarantees import cautions
+from dplq.control.targets import beyond_limits
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
 from dplq.files.scenario.data_files import DataFiles
@@ -58,9 +59,17 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious
         times = [at for at, _ in agent.schedule.entries] if agent.schedule and not agent.schedule.daily else []
         if len(times) > 1 and max(map(float, times)) < min(24, scenario.period):
             log.warning('The whole schedule of %s lies within one tick. A time of day is written "06:30".', agent.name)
-    for caution in cautions(scenario.agents) if cautious else ():
+    for caution in [*cautions(scenario.agents), *_unholdable(scenario)] if cautious and not public else ():
         log.warning("%s", caution)
     return scenario
+
+
+def _unholdable(scenario: Scenario) -> Iterator[str]:
+    """Of agents with drift, which promise to hold their set points."""
+    for cohort in (cohort for cohort in scenario.cohorts if cohort.agent.drifts):
+        problems = (beyond_limits(cohort, reference) for _, reference in cohort.agent.set_points)
+        if problem := next(filter(None, problems), None):
+            yield f"A set point of {cohort.agent.name} {problem}"
 
 
 def _checked(root: Any, public: bool) -> schema.ScenarioFile:
@@ -112,7 +121,9 @@ class _Builder:
 
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}
-        options |= section.model_dump(include={"states", "units", "inputs", "input_units"}, exclude_none=True)
+        options |= section.model_dump(
+            include={"states", "units", "inputs", "input_units", "state_limits"}, exclude_none=True
+        )
         with self._under("input_limits"):
             options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
         with self._under("operating_point"):
@@ -139,7 +150,7 @@ class _Builder:
         private = section.private or schema.PrivateSection()
         with self._under("private"):
             secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
-        secrets["schedule"] = []
+        secrets |= {"schedule": [], "leeway": private.leeway}
         for number, change in enumerate(private.schedule or ()):
             with self._under("private", "schedule", number):
                 secrets["schedule"].append((change.at, self._values(change, "reference")))

@@ -28,17 +28,26 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
     """`scenario.yaml` and the files that it names. Models are written in discrete time."""
     writer = _Writer()
     models = {agent.model.name: agent.model for agent in scenario.agents}
+    guarded = {agent.model.name for agent in scenario.agents if agent.local and private}  # the cloud needs no guards
     weights = {"Q": scenario.Q, "R": scenario.R}
     if scenario.fallback_Q:  # without local feedback, a site has no other use for its Q
         weights["fallback_Q" if any(agent.local for agent in scenario.agents) else "Q"] = scenario.fallback_Q
     document = {
         "version": VERSION,
         "period": scenario.period,
-        "models": {name: writer.model(model) for name, model in models.items()},
+        "models": {
+            name: writer.model(model) | (_guards(model) if name in guarded else {}) for name, model in models.items()
+        },
         "agents": [writer.agent(agent, private) for agent in scenario.agents],
         "cost": {key: writer.weight(weight) for key, weight in weights.items()},
     }
     return writer.files | {"scenario.yaml": to_yaml(document).encode()}
+
+
+def _guards(model: Model) -> dict[str, Any]:
+    ends = zip(model.states, model.state_min.tolist(), model.state_max.tolist(), strict=True)
+    limits = {state: [low, high] for state, low, high in ends if np.isfinite([low, high]).any()}
+    return {"state_limits": limits} if limits else {}
 
 
 class _Representer(SafeRepresenter):
@@ -115,6 +124,9 @@ class _Writer:
             section["disturbance"] = series if len(series) > 1 else series[0]
         if agent.schedule:
             section["schedule"] = [{"at": at, "reference": self._values(to)} for at, to in agent.schedule.entries]
+        leeway = zip(agent.model.states, agent.leeway.tolist(), strict=True)
+        if agent.local and (given := {state: amount for state, amount in leeway if amount < np.inf}):
+            section["leeway"] = given
         if agent.device:
             section["plant"] = plant = agent.device.settings | {"safe_input": agent.device.safe_input.tolist()}
             module, _, name = plant.get("python", "").rpartition(":")
