@@ -11,6 +11,7 @@ from typing import Any
 import uvloop
 
 from dplq.control.design import Scenario
+from dplq.control.reach import unprotected
 from dplq.errors import InputError
 from dplq.files.bundle import Bundle
 from dplq.files.records import AgentRecords
@@ -31,6 +32,7 @@ from dplq_agent.state.store import StateFolder, default_folder
 log = logging.getLogger(__name__)
 
 _STATUS_SECONDS = 5
+_MOST_WARNINGS = 3
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ def run_agent(
 ) -> dict[str, Any]:
     credentials = None if options.insecure else bundle.credentials()
     plants, recorded = _open_plants(scenario), Recorded(scenario, options.record)
+    for warning in unprotected(scenario.cohorts)[:_MOST_WARNINGS]:
+        log.warning("%s", warning)
     folder = options.state or default_folder(bundle.manifest, seeded=options.seed is not None)
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))

@@ -20,6 +20,7 @@ from dplq.control.algorithm1 import Algorithm1Cloud
 from dplq.control.cohorts import Cohort, least_noise
 from dplq.control.design import Scenario
 from dplq.control.local_feedback.law import LocalFeedback, SiteLaw
+from dplq.control.reach import input_bounds
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits, means, released, total
@@ -70,6 +71,8 @@ class SiteProtocol:
         self._mirror = Algorithm1Cloud(scenario.fallback, noisy_reference, scenario.filter())
         self._clip, self.means = InputLimits.of(scenario.agents, public=True), means(scenario.agents, "q")
         self._inputs = total(released(scenario.agents), "m")
+        self._bounds = input_bounds(scenario.cohorts, noisy_reference) if self.local else None
+        self.refused_inputs = 0
         # This tick
         self._noisy_output: Released | None = None
         self._cloud_inputs: tuple[Released, wire.Position] | None = None
@@ -148,9 +151,11 @@ class SiteProtocol:
         return True
 
     def finish(self) -> Step:
-        """End the tick with the cloud's inputs if they came, and with the fallback law if not."""
+        """End the tick with the cloud's inputs if they came and are within bounds, or else with the fallback law."""
         y = self._noisy_output
         estimate = self.prior if y is None else self._mirror.correct(self.prior, y)[0]
+        if self._cloud_inputs and self._is_absurd(self._cloud_inputs[0], estimate):
+            self._cloud_inputs, self.refused_inputs = None, self.refused_inputs + 1
         if self._cloud_inputs is None:
             c = self._clip(saturated(self._mirror.inputs(estimate)))
             self._answered = None
@@ -163,6 +168,10 @@ class SiteProtocol:
         step = Step(self.tick, y, estimate, u, self._cloud_inputs is None)
         self.tick, self._noisy_output, self._cloud_inputs = self.tick + 1, None, None
         return step
+
+    def _is_absurd(self, sent: Released, estimate: Released) -> bool:
+        """Even if the plant never got it, such a value would stay in the twin, and go on to the next cloud."""
+        return self._bounds is not None and bool((np.abs(sent - self._mirror.inputs(estimate)) > self._bounds).any())
 
     def close(self) -> None:
         """Hand back the ticks that were reserved and not released. No tick may follow."""

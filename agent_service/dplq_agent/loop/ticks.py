@@ -201,7 +201,9 @@ class SiteLoop:
 
     async def _finish(self) -> None:
         self._set_points.update(self.protocol.tick, self.protocol.local)
-        step, state = self.protocol.finish(), None
+        refused, step, state = self.protocol.refused_inputs, self.protocol.finish(), None
+        if (count := self.protocol.refused_inputs) > refused and count.bit_count() == 1:
+            log.warning("The cloud sent an input far past its bound (%d so far). The fallback law was used.", count)
         if self._plants:
             step = step._replace(u=await self._plants.apply(step.u))
             if self.protocol.local:

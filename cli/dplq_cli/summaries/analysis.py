@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dplq.control.cohorts import least_noise
+from dplq.control.reach import reach_of
 from dplq.errors import listed
 from dplq.problem.schedule import DAY
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
@@ -52,6 +55,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
     yield from _hidden(scenario, analysis)
     yield from _series(scenario, analysis)
+    yield from reach_table(scenario)
     yield from analysis.notes
 
 
@@ -105,6 +109,17 @@ def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         hidden = [one for agent in scenario.agents if agent.privacy.disturbance for one in agent.series if one]
         if any(one.speed == 1 and one.duration <= DAY for one in hidden):
             yield "A day is 86,400 s of the recording. If a series is played faster than recorded, give its `speed`."
+
+
+def reach_table(scenario: "Scenario") -> Iterator[Block]:
+    rows = []
+    for agent, cohorts in scenario.entries():
+        states = np.flatnonzero(cohorts[0].weighed | agent.limited_states).tolist()
+        shown = listed([reach_of(agent, state) for state in states], _MOST_LISTED)
+        limited_by = "its site" if agent.limited_states.any() else "input limits" if agent.model.limited else "nothing"
+        rows.append((counted(agent.name, agent.count), shown or "–", limited_by))
+    yield Table("The furthest that any cloud can move each plant", ["agents", "", "held by"], rows)
+    yield "That is on the model, at the operating point's load, and before the plant's own noise."
 
 
 def _size(size: float | None, unit: str = "") -> str:

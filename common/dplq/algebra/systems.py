@@ -61,3 +61,11 @@ class System(NamedTuple):
                 break
             peak = higher
         return peak * (1 + _PEAK_MARGIN)
+
+
+def powers(first: Array, step: Array, count: int) -> Array:
+    """first, first·step, first·step², … along a new first axis, by doubling."""
+    found = first[None]
+    while len(found) < count:
+        found, step = np.concatenate([found, found @ step]), step @ step
+    return found[:count]

@@ -113,8 +113,8 @@ class Agent:
     @property
     def limited_states(self) -> Mask:
         """Those that the cloud may move only so far."""
-        model = self.model
-        return self.local & (np.isfinite(model.state_min) | np.isfinite(model.state_max) | np.isfinite(self.leeway))
+        ends = [self.model.state_min, self.model.state_max, self.leeway]
+        return np.asarray(self.local & np.isfinite(ends).any(axis=0))
 
     @property
     def real(self) -> bool:

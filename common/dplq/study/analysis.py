@@ -1,13 +1,14 @@
 """What privacy costs in a scenario: exactly, and by the paper's theorems."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from dplq.control.cohorts import Cohort, least_noise
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note
 from dplq.control.design import Scenario
 from dplq.control.guarantees import Hidden, cautions, hidden, not_hidden
+from dplq.control.reach import reach
 from dplq.problem.agent import Agent
 from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
@@ -38,7 +39,8 @@ class AgentAnalysis:
 
     `best_accuracy` is how often the best test tells two equally likely neighbours apart, such as an event of
     a size in `hidden` and no event. Where such a size is 0, `not_hidden` says why. Of a `pooled` entry, the
-    noise and the errors are those of its mean, while `hidden` is for each agent.
+    noise and the errors are those of its mean, while `hidden` is for each agent. `reach` has, for each state, the
+    least value and the largest to which any cloud can move it. None is no bound.
     """
 
     name: str
@@ -64,6 +66,7 @@ class AgentAnalysis:
     delay_margin: float
     settling_ticks: int
     pooled: bool
+    reach: list[list[float | None]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -177,6 +180,7 @@ def _agent(
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=sizes,
         pooled=agent.pooled,
+        reach=[[end if math.isfinite(end) else None for end in ends] for ends in reach(agent).T.tolist()],
         delay_margin=min(margins[cohort.number] for cohort in cohorts),
         settling_ticks=max(cohort.loop.settling_ticks for cohort in cohorts),
         not_hidden=not_hidden(agent, sizes),

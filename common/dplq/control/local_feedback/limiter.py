@@ -50,7 +50,8 @@ class Limiter:
 
     def inputs(self, z: Secret, feedforward: Array, own: Array, v: Array) -> Array:
         """own + α·v, where `own` is L₀z + `feedforward`."""
-        alone, added = self._on_estimate(z) + self._on_feedforward(feedforward), self._on_cloud(v)
+        alone: Array = self._on_estimate(z) + self._on_feedforward(feedforward)
+        added = self._on_cloud(v)
         if self._uneven:
             alone, own = self._uneven.corrected(alone, own)
         room = np.maximum(np.where(added > 0, self._high - alone, alone - self._low), 0)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dplq.algebra.arrays import Array
+from dplq.algebra.systems import powers
 from dplq.control.own_loop import OwnLoop
 from dplq.problem.model import Model
 
@@ -48,14 +49,6 @@ def predictions(model: Model, states: tuple[int, ...], *loops: OwnLoop) -> list[
         tables.append(table)
     by_loop = np.concatenate(tables).transpose(1, 0, 2)
     return [Predictions(np.concatenate(quantities), *np.split(rows, [size, size + m], axis=1)) for rows in by_loop]
-
-
-def powers(row: Array, step: Array, count: int) -> Array:
-    """row, row·step, row·step², … by doubling."""
-    rows = row[None]
-    while len(rows) < count:
-        rows, step = np.vstack([rows, rows @ step]), step @ step
-    return rows[:count]
 
 
 def _ticks_to_fade(loop: OwnLoop) -> int:
