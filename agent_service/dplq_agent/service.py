@@ -40,6 +40,7 @@ class AgentOptions:
     """`cloud` is a function, so that a launcher can start a site before the cloud has a port.
 
     `show` is handed the owner's view, for a page. `true_values` puts that view in records and metrics.
+    A run that is not `lasting` is an experiment, whose cloud may end it.
     """
 
     cloud: Callable[[], Address]
@@ -52,6 +53,7 @@ class AgentOptions:
     record: Sequence[str] = ()
     true_values: bool = False
     show: Callable[[OwnerView], None] | None = None
+    lasting: bool = True
 
 
 def run_agent(
@@ -89,6 +91,8 @@ def run_agent(
 
         async def serve() -> dict[str, Any]:
             loop = SiteLoop(site, plants, watchers)
+            # Stopping would apply the safe input, which may well take a plant past its limits.
+            loop.outlasts_cloud = options.lasting and any(a.real and a.limited_states.any() for a in scenario.agents)
             connection = Connection(loop, address, credentials)
             view.connected = lambda: connection.connected
             if options.metrics:
@@ -97,7 +101,7 @@ def run_agent(
             status = _log_status(loop, connection, store)
             try:
                 signalled = await until_signalled(connection.run(), loop.keep_time(), status)
-                lasting = faults()
+                lasting = faults() or alarms.blind
             finally:
                 if plants:
                     await plants.close()

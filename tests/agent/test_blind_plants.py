@@ -53,6 +53,8 @@ def drive(monkeypatch, feedback, story, ticks, **private):
         loop = SiteLoop(site.started, RealPlants(scenario.agents, 60), [lambda step, _: steps.append(step)])
         for tick in range(ticks):
             story(tick, *tanks)
+            if loop._clock:
+                await loop._clock._tick(tick)
             await loop._tick(Pacer(60, 0))
             for tank in tanks:
                 tank.x = 1.1 * tank.x + tank.u
@@ -73,7 +75,8 @@ def test_a_plant_without_readings_gets_its_safe_input_and_the_sites_other_plant_
 
     run = drive(monkeypatch, feedback, story, 60)
     assert np.flatnonzero(run.u[:, 0] == -0.01).tolist() == list(range(15, 30))
-    assert np.isnan(run.y[10:30, 0]).all()
+    # With local feedback, the cloud is not told.
+    assert np.isnan(run.y[10:30, 0]).all() if feedback == "cloud" else np.abs(run.y[:, 0]).max() < 1e-3
     assert np.isfinite(run.y[1:, 1]).all()
     assert abs(run.tanks[0].x) < 1e-3
     assert "gets its safe input, after 5 ticks" in caplog.text

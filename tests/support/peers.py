@@ -58,7 +58,7 @@ class Session:
 
 
 class MockCloud:
-    """Plaintext. `script(inbox)` yields the messages of one stream; `heard` gets all that sites send."""
+    """Plaintext. `script(inbox)` yields a stream's messages, or a status to end it. `heard` gets what sites send."""
 
     def __init__(self, script):
         self.heard, self._script = [], script
@@ -83,7 +83,10 @@ class MockCloud:
             inbox.put(None)
 
         threading.Thread(target=listen, daemon=True).start()
-        yield from self._script(inbox)
+        for message in self._script(inbox):
+            if isinstance(message, grpc.StatusCode):
+                context.abort(message, "as scripted")
+            yield message
 
     def __enter__(self):
         return self

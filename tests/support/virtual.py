@@ -50,14 +50,14 @@ class Plant:
                 self.x = (expm(np.vstack([self._rates, np.zeros((2, len(held)))]) * seconds) @ held)[:-2]
         self._time, self.x = now, self.x.clip(-1e30, 1e30)
 
-    async def measure(self):
+    async def measure(self, only=None):
         self.move()
         self.x = self.x + self._noise * self._rng.normal(size=len(self.x))
         self.history.append((self._time, self.x))
         reading, self.glitch = self.x if self.glitch is None else np.full(len(self.x), self.glitch), None
         return reading
 
-    async def apply(self, u):
+    async def apply(self, u, only=None):
         self.move()
         self.u = u[0]
         return u
@@ -117,6 +117,7 @@ class World:
 
         with (
             patch("dplq_agent.loop.ticks.time", clock),
+            patch("dplq_agent.loop.plant_clock.time", clock),
             patch("dplq.wire.lifetime.time", clock),
             contextlib.closing(loop),
         ):

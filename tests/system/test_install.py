@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import dplq
+from support import late_cloud
 from support.dense import Dense
 from support.processes import columns
-from support.scenarios import ROOT, local, pooled_tanks, tanks, written
+from support.scenarios import ROOT, document, local, pooled_tanks, tanks, written
 
 FIRST_RELEASE, SECOND_RELEASE = "e92da66", "d07365b"
 
@@ -129,3 +130,8 @@ def test_nor_does_it_take_a_pooled_site_for_one_that_is_not(processes, first_rel
     with processes.using(first_release):
         processes.cloud()
     assert "too old for local feedback or pooling" in processes.agent("a").ends(2).log
+
+
+def test_a_late_cloud_could_tell_the_second_releases_set_points(processes, installed):
+    """So the observer that fails against this release is not simply blind."""
+    assert late_cloud.experiment(processes, document("thermostat"), interpreter=installed(SECOND_RELEASE)) > 0.7

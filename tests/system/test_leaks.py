@@ -28,7 +28,7 @@ from dplq_cli.__main__ import main
 act = LocalFeedback.act
 def confiding(self, *arguments):
     u = act(self, *arguments)
-    z, (steered, surprised) = self.controller.estimate, self.twin.terms
+    z, (steered, surprised) = self.controller.estimate, (self.twin.input_response, self.twin.innovation_response.state)
     with open(f"inside-{os.getpid()}", "a") as file:
         print(*z, *self.controller.prior, *(steered + surprised)[surprised != 0], file=file)
     return u

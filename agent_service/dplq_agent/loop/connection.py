@@ -54,7 +54,9 @@ class Connection:
         while True:
             try:
                 await self._session()
-                return
+                if not self._loop.outlasts_cloud:
+                    return
+                problem, lasting = "it has ended the run, but this site's plants have limits to keep", True
             except grpc.aio.AioRpcError as error:
                 problem, lasting = await self._understand(error)
             except InputError as error:
@@ -63,14 +65,14 @@ class Connection:
                 problem, lasting = f"it broke the protocol: {error}", False
             except TimeoutError:
                 problem, lasting = "it did not answer the join", False
-            if lasting and not (self._welcomed and self._loop.self_paced):
+            if lasting and not (self._loop.outlasts_cloud or (self._welcomed and self._loop.self_paced)):
                 raise InputError(f"Can't join the cloud at {self._address}: {problem}.")
             if (
                 self.connected
                 or not self._complaint
                 or ((lasting or "clock" in problem) and problem != self._complaint)
             ):
-                level = logging.WARNING if self._welcomed else logging.INFO
+                level = logging.WARNING if self._welcomed or lasting else logging.INFO
                 log.log(level, "No cloud at %s: %s. Trying again.", self._address, problem)
             self.connected, self._complaint = False, problem
             await asyncio.sleep(random.uniform(0.1, 0.4) + lasting)
@@ -142,7 +144,7 @@ class Connection:
     async def _understand(self, error: grpc.aio.AioRpcError) -> tuple[str, bool]:
         """What went wrong, and whether it will go on being wrong."""
         details = printable(error.details())
-        if error.code() == Code.ABORTED and self.connected:
+        if error.code() == Code.ABORTED and self.connected and not self._loop.outlasts_cloud:
             raise RunError(f"Another process has taken over as site {self._loop.protocol.name}.")
         if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
             self._shut_out_since = min(self._shut_out_since, time.monotonic())

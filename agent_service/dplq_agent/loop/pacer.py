@@ -22,6 +22,12 @@ class Pacer:
         self._yielded = -math.inf
         self.due = math.inf if wait_for_poll else start
 
+    def slot(self, now: float) -> int:
+        return math.floor((now - self._start) / self._period + 1e-9)
+
+    def start_of(self, slot: int) -> float:
+        return self._start + slot * self._period
+
     def polled(self, number: int, now: float) -> None:
         if self.due == math.inf:  # no slot is spent yet, so their edges can be laid where jitter won't reach
             self._start = now - _GRACE * self._period
@@ -40,8 +46,7 @@ class Pacer:
     def tick(self, now: float) -> int | None:
         """Take the slot that `now` lies in, at or after `due`. Returns the poll to answer, if any."""
         period, poll, self._poll = self._period, self._poll, None
-        slot_end = self._start + (math.floor((now - self._start) / period + 1e-9) + 1) * period
-        self._opens = max(slot_end, now + _SPACING * period)
+        self._opens = max(self.start_of(self.slot(now) + 1), now + _SPACING * period)
         self._beat += period * max(1, math.ceil((now - self._beat) / period))  # beats slept through are dropped
         self.due = max(self._beat + (0 if poll is None else _GRACE * period), self._opens)
         return poll

@@ -23,7 +23,7 @@ from dplq.control.local_feedback.law import LocalFeedback, SiteLaw
 from dplq.control.reach import input_bounds
 from dplq.errors import PeerError, RunError
 from dplq.problem.agent import Agent
-from dplq.problem.vectors import InputLimits, means, released, total
+from dplq.problem.vectors import InputLimits, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
 from dplq_agent.privacy.release import Mechanism
@@ -69,7 +69,7 @@ class SiteProtocol:
         self._renew_at = tick
         self.local = law if isinstance(law, LocalFeedback) else None
         self._mirror = Algorithm1Cloud(scenario.fallback, noisy_reference, scenario.filter())
-        self._clip, self.means = InputLimits.of(scenario.agents, public=True), means(scenario.agents, "q")
+        self._clip = InputLimits.of(scenario.agents, public=True)
         self._inputs = total(released(scenario.agents), "m")
         self._bounds = input_bounds(scenario.cohorts, noisy_reference) if self.local else None
         self.refused_inputs = 0
@@ -124,10 +124,9 @@ class SiteProtocol:
         """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""
         if self._noisy_output is None:
             self.reserve()
-            noisy = self.law.release(y, self._mechanism.release, unread)
+            noisy = self.law.release(y if unread is None else Secret(np.where(unread, 0, y)), self._mechanism.release)
             if unread is not None:
-                predicted = self._mirror.filters[0].outputs(self.prior)
-                noisy = saturated(Released(np.where(self.means.any_of(unread), predicted, noisy)))
+                noisy = saturated(Released(np.where(unread, self._mirror.filters[0].outputs(self.prior), noisy)))
             self._noisy_output = noisy
 
     def report(self, poll: int = 0) -> wire.SiteMessage:

@@ -7,19 +7,20 @@ import math
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import grpc
 import numpy as np
 
 from dplq.algebra.arrays import Mask, Released, Secret
 from dplq.control.delay import LATEST_INPUT, delay_margins, delay_note, input_timeout
-from dplq.control.local_feedback.law import LocalFeedback
+from dplq.control.local_feedback.law import LocalFeedback, TwinOnly
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
-from dplq.wire.lifetime import delay_until
+from dplq.wire.lifetime import delay_until, until_first_ends
 from dplq_agent.loop.input_timeout import InputTimeout
 from dplq_agent.loop.pacer import Pacer
+from dplq_agent.loop.plant_clock import PlantClock
 from dplq_agent.loop.protocol import Step
 from dplq_agent.loop.startup import StartedSite
 from dplq_agent.plants.real import RealPlants
@@ -45,16 +46,28 @@ Observer = Callable[[Step, TrueTick], None]
 
 
 class SiteLoop:
-    """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream."""
+    """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream.
+
+    A site that `outlasts_cloud` goes on when the cloud ends the run or refuses it.
+    """
 
     def __init__(self, site: StartedSite, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
         self.protocol, self._sampler, self._simulation = site.protocol, site.mechanism.sampler, site.simulation
-        self._plants, self._observers, self._set_points = plants, observers, site.set_points
+        self._plants: RealPlants | Simulators | PlantClock | None = plants
+        self._observers, self._set_points = observers, site.set_points
         self.ticks = self.fallback_ticks = 0
+        self.outlasts_cloud = False
         self._period = site.protocol.scenario.period
         # The process before this one may have released a moment ago.
         start = time.monotonic() + self._period * site.resumed
         self._pacer = Pacer(self._period, start) if self.protocol.realtime_only else None
+        self._clock: PlantClock | None = None
+        if self._pacer and (law := self.protocol.local):
+            real = cast(RealPlants, plants)
+            self._plants = self._clock = PlantClock(
+                self.protocol.scenario, law, real, self._pacer, self._update_set_points
+            )
+            self.protocol.law = TwinOnly(law.twin)
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
         self._answered = self._ending = self._halted = False
@@ -99,6 +112,9 @@ class SiteLoop:
                 await stream.write(message)
 
     async def keep_time(self) -> None:
+        await (until_first_ends(self._clock.run(), self._keep_ticking()) if self._clock else self._keep_ticking())
+
+    async def _keep_ticking(self) -> None:
         while not self._ending:
             if (pacer := self._pacer) and time.monotonic() >= pacer.due:
                 await self._tick(pacer)
@@ -143,6 +159,8 @@ class SiteLoop:
                 timeout.answered(_inputs(message).tick, time.monotonic())
                 if self.protocol.accept(message.inputs):
                     self._answered = True
+                if message.inputs.last and self.outlasts_cloud:
+                    return
                 if message.inputs.last:
                     self._ending = True
                     await self._ended.wait()
@@ -173,14 +191,15 @@ class SiteLoop:
 
     def _take(self, y: Secret) -> None:
         """Release what there is of a reading. The site's own loop gets it even if the noise is not ready."""
-        unread = np.isnan(y)
+        law = self.protocol.law
+        unread = np.isnan(y) & (not isinstance(law, LocalFeedback))  # which passes over NaN by itself
         if unread.all():
             return
         self._unread = unread if unread.any() else None
         if self._has_noise():
             self.protocol.release(y, self._unread)
-        elif self.protocol.local:
-            self.protocol.local.sense(y, self._unread)
+        elif isinstance(law, LocalFeedback):
+            law.sense(y)
 
     def _has_noise(self) -> bool:
         """A plant does not wait for its noise either."""
@@ -199,25 +218,27 @@ class SiteLoop:
             self._measured = self._simulation.measure()
         return self._measured
 
-    async def _finish(self) -> None:
+    def _update_set_points(self) -> None:
         self._set_points.update(self.protocol.tick, self.protocol.local)
+
+    async def _finish(self) -> None:
+        if not self._clock:
+            self._update_set_points()
         refused, step, state = self.protocol.refused_inputs, self.protocol.finish(), None
         if (count := self.protocol.refused_inputs) > refused and count.bit_count() == 1:
             log.warning("The cloud sent an input far past its bound (%d so far). The fallback law was used.", count)
         if self._plants:
             step = step._replace(u=await self._plants.apply(step.u))
-            if self.protocol.local:
-                self.protocol.local.controller.correct_input(step.u)
             if self._unread is not None and step.noisy_output is not None:
-                unread = self.protocol.means.any_of(self._unread)
-                step = step._replace(noisy_output=Released(np.where(unread, np.nan, step.noisy_output)))
+                step = step._replace(noisy_output=Released(np.where(self._unread, np.nan, step.noisy_output)))
         elif self._simulation:
             state = self._simulation.state
             self._simulation.apply(step.u)
         self.ticks += 1
         self.fallback_ticks += step.fallback
+        measured = self._clock.measured if self._clock else self._measured
         for observe in self._observers:
-            observe(step, TrueTick(self._set_points.current, state, self._measured, self.protocol.local))
+            observe(step, TrueTick(self._set_points.current, state, measured, self.protocol.local))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret, bounded
+from dplq.algebra.arrays import Array, Mask, Secret, bounded
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.design import Scenario
@@ -19,7 +19,8 @@ from dplq.control.innovation_tests import (
     Unchanged,
     first_named,
 )
-from dplq.problem.vectors import InputLimits, per_value
+from dplq.control.local_feedback.sensors import SensorCheck
+from dplq.problem.vectors import ByAgent, InputLimits, flat, per_value
 from dplq.wire.alarm_log import AlarmLog
 from dplq_agent.loop.protocol import Step
 from dplq_agent.loop.ticks import TrueTick
@@ -48,17 +49,31 @@ class Alarms:
         weights = (scenario.fallback_Q or scenario.Q).diagonal([(cohort.model.n, cohort.count) for cohort in cohorts])
         self._weights = weights * per_value(scenario.agents, "n", lambda agent: agent.local)
         self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda c: np.ones((1, c.model.n)))
+        self._limited = flat(self._agents, lambda agent: agent.limited_states.astype(float)) > 0
+        self._states = ByAgent(scenario.agents, "n")
         self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
         self._error = self._allowed = np.array(np.inf)
         self._reference: Secret | None = None
+        self._unchecked = per_value(
+            scenario.agents, "q", lambda a: not (a.local and a.device and (a.drifts or a.model.q == 1))
+        )
+        self._sensors: SensorCheck | None = None
+        self._at_limit: Mask = np.zeros(sum(self._counts), dtype=bool)
+        self._logged_out_of_range = 0
         self.raised: dict[str, str] = {}
+
+    @property
+    def blind(self) -> list[str]:
+        """The cause, if every plant of the site is on its safe input for want of a good reading."""
+        return [f"{self._blind_sensor()}."] if self._sensors and self._sensors.on_safe_input.all() else []
 
     def observe(self, step: Step, truth: TrueTick) -> None:
         if truth.law and truth.law.controller.innovation is not None and step.noisy_output is not None:
             self._pairs.append((self._tested.outputs(truth.law.controller.innovation), self._tested.inputs(self._u)))
         self._saturation.see(step.u)
+        self._sensors = truth.law.controller.sensors if truth.law else None
         if truth.measured is not None:
             self._frozen.see(truth.measured)
         self._u, self._ticks = step.u, self._ticks + 1
@@ -71,6 +86,10 @@ class Alarms:
         if self._limits.any:
             self._saturation.look()
         self._frozen.look()
+        if self._sensors and (count := int(self._sensors.out_of_range.sum())) > 2 * self._logged_out_of_range:
+            name = first_named(self._agents, self._counts, self._sensors.out_of_range > 0, None)
+            log.warning("Passed over a reading of %s that is outside valid_readings (%d so far).", name, count)
+            self._logged_out_of_range = count
         if self._pairs:
             self._dead.look(*(bounded(np.array(values), _LARGEST) for values in zip(*self._pairs, strict=True)))
             self._pairs.clear()
@@ -81,7 +100,14 @@ class Alarms:
         if truth.reference is not self._reference:
             self._reference = truth.reference
             self._allowed = _DEVIATIONS**2 * self._usual + _SHARE**2 * self._weighed(truth.reference.copy())
-        error = self._weighed(truth.law.controller.states() - truth.reference)
+        states = truth.law.controller.states()
+        error = self._weighed(states - truth.reference)
+        if limiter := truth.law.controller.law.limiter:  # within its limits, a plant may be where the cloud wants it
+            margin = _SHARE * np.nan_to_num(limiter.high - limiter.low, posinf=0)
+            inside = self._limited & (limiter.low - margin <= states) & (states <= limiter.high + margin)
+            near = (states <= limiter.low + margin) | (states >= limiter.high - margin)
+            error[self._states.any(self._limited) & ~self._states.any(self._limited & ~inside)] = 0
+            self._at_limit = self._states.any(inside & near)
         self._astray.add((error > self._allowed) & (error > _RECOVERING * self._error))
         self._error = error
 
@@ -93,18 +119,28 @@ class Alarms:
 
     def _causes(self) -> list[str | None]:
         """In the order of `KINDS`."""
+        stuck = self._frozen.raised & self._unchecked if self._frozen.raised.any() else self._frozen.raised
         frozen, saturated, astray = (
-            first_named(self._agents, self._counts, test.raised, size)
-            for test, size in ((self._frozen, "q"), (self._saturation, "m"), (self._astray, None))
+            first_named(self._agents, self._counts, raised, size)
+            for raised, size in ((stuck, "q"), (self._saturation.raised, "m"), (self._astray.raised, None))
         )
-        dead = self._tested.first(self._dead.raised, None)
+        # A full battery takes no more charge, and that is no fault.
+        dead = self._tested.first(self._dead.raised & ~self._tested.rows_with(self._at_limit), None)
         return [
             " ".join(self._faults()[:3]),
-            frozen and f"{frozen} has long read exactly the same: a stuck sensor?",
+            self._blind_sensor() or (frozen and f"{frozen} has long read exactly the same: a stuck sensor?"),
             dead and f"{dead} does not answer its input: a dead actuator, or an unmodelled load?",
             saturated and f"{saturated} has long been at its limit",
             astray and f"{astray} is far from its set point, and not getting nearer",
         ]
+
+    def _blind_sensor(self) -> str | None:
+        if self._sensors is None:
+            return None
+        if frozen := first_named(self._agents, self._counts, self._sensors.frozen, "q"):
+            return f"{frozen} is frozen: it reads the same although it should have moved. The plant gets its safe input"
+        blind = first_named(self._agents, self._counts, self._sensors.on_safe_input, None)
+        return blind and f"{blind} has long given no valid reading, and gets its safe input"
 
 
 def _expected(cohort: Cohort) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.files.schema import PlantSection
+from dplq.problem.agent import Agent
 
 
 class Plant(Protocol):
@@ -37,6 +38,12 @@ def read(plant: Plant, size: int) -> Array:
     if len(reading) != size:
         raise ValueError(f"measure() returned {len(reading)} values, and the model has {size} outputs")
     return reading
+
+
+def is_usable(reading: Array, agent: Agent) -> bool:
+    """With local feedback, the other agents of an entry go on while some read NaN."""
+    finite = np.isfinite(reading).reshape(agent.count, -1).all(axis=1)
+    return bool(finite.any() if agent.local else finite.all())
 
 
 def plant_factory(settings: dict[str, Any], seconds: float) -> Callable[[], Plant]:

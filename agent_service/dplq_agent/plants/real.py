@@ -10,10 +10,9 @@ import numpy as np
 
 from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
-from dplq.files.schema import PlantSection
-from dplq.problem.agent import Agent, Device
+from dplq.problem.agent import Agent, Device, Feedback
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plants.interface import Plant, plant_factory, read
+from dplq_agent.plants.interface import Plant, is_usable, plant_factory, read
 from dplq_agent.plants.thread import PlantThread
 
 log = logging.getLogger(__name__)
@@ -29,26 +28,33 @@ class RealPlants:
 
     def __init__(self, agents: Sequence[Agent], period: float) -> None:
         self._each = [_Supervisor(agent, agent.device, period) for agent in agents if agent.device]
-        self._inputs, self._origin = places(agents, "m"), Origin(agents)
+        self._outputs, self._inputs, self._origin = places(agents, "q"), places(agents, "m"), Origin(agents)
 
     @property
     def faults(self) -> list[str]:
         """Of the plants that have not worked at all, or not for their `blind_ticks`."""
         return [fault for supervisor in self._each if (fault := supervisor.fault)]
 
-    async def measure(self) -> Secret:
-        """NaN for a plant that gives no reading, or that did not take its last input."""
-        return Secret(
-            np.concatenate(await asyncio.gather(*(each.measure() for each in self._each))) - self._origin.output
-        )
+    async def measure(self, only: Feedback | None = None) -> Secret:
+        """NaN for a plant that gives no reading, or that did not take its last input.
 
-    async def apply(self, u: Array) -> Secret:
+        With `only`, plants with the other kind of feedback are left alone, and read as 0.
+        """
+        y, jobs = self._origin.output.copy(), self._chosen(only, self._outputs)
+        for (_, place), reading in zip(jobs, await asyncio.gather(*(each.measure() for each, _ in jobs)), strict=True):
+            y[place] = reading
+        return Secret(y - self._origin.output)
+
+    async def apply(self, u: Array, only: Feedback | None = None) -> Secret:
         """Returns what each plant took, which may be its safe input, or NaN."""
-        u = self._origin.applied(u)
-        taken = await asyncio.gather(
-            *(each.apply(u[place]) for each, place in zip(self._each, self._inputs, strict=True))
-        )
-        return Secret(np.concatenate(taken) - self._origin.input)
+        u, jobs = self._origin.applied(u), self._chosen(only, self._inputs)
+        taken = await asyncio.gather(*(each.apply(u[place].copy()) for each, place in jobs))
+        for (_, place), values in zip(jobs, taken, strict=True):
+            u[place] = values
+        return Secret(u - self._origin.input)
+
+    def _chosen(self, only: Feedback | None, spans: list[slice]) -> list[tuple["_Supervisor", slice]]:
+        return [(each, place) for each, place in zip(self._each, spans, strict=True) if only in (None, each.feedback)]
 
     async def close(self) -> None:
         await asyncio.gather(*(supervisor.close() for supervisor in self._each))
@@ -57,13 +63,14 @@ class RealPlants:
 class _Supervisor:
     def __init__(self, agent: Agent, device: Device, period: float) -> None:
         self._name, self._size = agent.name, agent.count * agent.model.q
+        self._agent, self.feedback = agent, agent.feedback
         self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
         self._factory = plant_factory(device.settings, self._allowed)
         self._thread = PlantThread(self._factory)
         self._hung: list[PlantThread] = []
         self._failing: set[str] = set()
         self._logged: dict[str, tuple[str, float]] = {}
-        self._max_blind = PlantSection.model_validate(device.settings).blind_ticks
+        self._max_blind = device.blind_ticks
         self._blind, self._obeys, self._has_worked, self._latest_problem = 0, False, False, ""
 
     @property
@@ -75,8 +82,8 @@ class _Supervisor:
         """A plant that is not known to have taken its input is not under control, so its reading is not used."""
         reading: Array | None = await self._call("measure", lambda plant: read(plant, self._size), self._allowed)
         if reading is not None:
-            finite = np.isfinite(reading).all()
-            self._note("read a finite value", None if finite else "it gave NaN or infinity, so nothing is released")
+            finite = is_usable(reading, self._agent)
+            self._note("read a finite value", None if finite else "it gave NaN or infinity")
             if finite and self._obeys:
                 if self._blind > self._max_blind:
                     log.info("The plant of %s is under control again.", self._name)

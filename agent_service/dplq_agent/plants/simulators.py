@@ -12,7 +12,7 @@ from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plants.interface import Plant, plant_factory, read
+from dplq_agent.plants.interface import Plant, is_usable, plant_factory, read
 from dplq_agent.plants.thread import PlantThread
 
 _SECONDS_TO_CLOSE = 1.0
@@ -26,7 +26,7 @@ class Simulators:
         self._threads = [PlantThread(plant_factory(a.device.settings, math.inf)) for a in agents if a.device]
 
     async def measure(self) -> Secret:
-        readings = await self._each("measure", [partial(_finite, a.count * a.model.q) for a in self._agents])
+        readings = await self._each("measure", [partial(_usable, agent) for agent in self._agents])
         return Secret(np.concatenate(readings) - self._origin.output)
 
     async def apply(self, u: Secret) -> Secret:
@@ -49,8 +49,8 @@ class Simulators:
         return results
 
 
-def _finite(size: int, plant: Plant) -> Array:
-    if not np.isfinite(reading := read(plant, size)).all():
+def _usable(agent: Agent, plant: Plant) -> Array:
+    if not is_usable(reading := read(plant, agent.count * agent.model.q), agent):
         raise ValueError("measure() gave NaN or infinity")
     return reading
 

@@ -94,6 +94,7 @@ def _response(cohort: Cohort, x: Array, drive: Array) -> Array:
     """
     model = copy.copy(cohort.model)  # without limits, which change no release but could let the plant run away
     model.input_min, model.input_max = np.full(model.m, -np.inf), np.full(model.m, np.inf)
+    model.reading_min, model.reading_max = np.full(model.q, -np.inf), np.full(model.q, np.inf)
     pool = Agent("audit", model, cohort.agent.privacy, count=cohort.pool, site="audit", feedback="local", pooled=True)
     settled, x, drive = cohort.with_agent(pool), _for_first_agent(cohort, x), _for_first_agent(cohort, drive)
     A, B, C = (BlockDiagonal([(matrix, cohort.pool)]) for matrix in (model.A, model.B, model.C))

@@ -91,6 +91,7 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
         record=experiment["record"],
         true_values=experiment["true_values"],
         show=_views.append if experiment["pace"] else None,
+        lasting=False,
     )
     result = run_agent(bundle, scenario, options, [true_cost.observe])
     true_cost.flush()

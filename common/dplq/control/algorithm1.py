@@ -9,9 +9,7 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
-from dplq.algebra.arrays import Index, Mask, Released, Secret
+from dplq.algebra.arrays import Index, Released, Secret
 from dplq.control.controller import Controller
 from dplq.control.kalman import Filter
 
@@ -21,9 +19,9 @@ AddNoise = Callable[[Secret], Released]
 class Algorithm1Site:
     """The site's half. `LocalFeedback` takes its place where a site closes its own loop."""
 
-    def release(self, y: Secret, add_noise: AddNoise, unread: Mask | None = None) -> Released:
-        """ỹ = y + v. Outputs that are `unread` count as 0."""
-        return add_noise(y if unread is None else Secret(np.where(unread, 0, y)))
+    def release(self, y: Secret, add_noise: AddNoise) -> Released:
+        """ỹ = y + v"""
+        return add_noise(y)
 
     def act(self, u: Released, estimate: Released) -> Secret:
         """The input to apply is the cloud's."""

@@ -102,6 +102,10 @@ class TestedRows:
             Means((getattr(a.model, size), a.count, a.count > _MOST_TESTED) for a in self._agents) for size in "qm"
         )
 
+    def rows_with(self, agents: Mask) -> Mask:
+        """The rows that have any of these agents."""
+        return Means((1, a.count, a.count > _MOST_TESTED) for a in self._agents).any_of(agents)
+
     def per_output(self, values: Sequence[Array]) -> Array:
         """From each entry's variances."""
         return np.concatenate(

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
+from dplq.limits import BLIND_TICKS
+
 VERSION = 1
 TEXT_KEYS = frozenset(
     {
@@ -140,6 +142,7 @@ class ModelSection(Section):
     state_limits: dict[str, Values] | None = Field(
         None, description="{state: [low, high]}: the cloud can't move a state past these. Needs local feedback."
     )
+    valid_readings: Limits = Field(default_factory=Limits, description="Others are passed over. Needs local feedback.")
     operating_point: OperatingPoint = Field(default_factory=OperatingPoint)
 
 
@@ -206,7 +209,9 @@ class PlantSection(Section):
     python: str | None = Field(None, description="FILE.py:CLASS or MODULE:CLASS.")
     options: dict[str, Any] = Field(default_factory=dict, description="Keyword arguments for the class.")
     simulator: Annotated[bool, Field(strict=True, description="The class advances one period in each apply.")] = False
-    blind_ticks: Annotated[Whole, Field(ge=1, description="Ticks without a reading, before the safe input.")] = 20
+    blind_ticks: Annotated[Whole, Field(ge=1, description="Ticks without a reading, before the safe input.")] = (
+        BLIND_TICKS
+    )
     safe_input: Values = Field(
         None, description="Applied on exit, and after blind_ticks. By default 0, or the limit nearest to it."
     )

@@ -31,6 +31,10 @@ class Device:
     settings: dict[str, Any] = field(repr=False)
     safe_input: Array
 
+    @property
+    def blind_ticks(self) -> int:
+        return int(self.settings.get("blind_ticks", limits.BLIND_TICKS))
+
 
 class Agent:
     """`reference`, `initial_state`, `disturbance`, `schedule`, `leeway` and `device` are private, the rest public.
@@ -71,8 +75,9 @@ class Agent:
         self.disturbance, self.device = disturbance, device
         self._protect(privacy)
         self.initial_estimate = self._per_agent(initial_estimate, "initial_estimate")
-        if model.has_state_limits and not self.local:
-            raise InputError(f"is cloud, but model {model.name} has state_limits, which {_NEED_LOCAL}", "feedback")
+        for key, given in (("state_limits", model.has_state_limits), ("valid_readings", model.has_valid_readings)):
+            if given and not self.local:
+                raise InputError(f"is cloud, but model {model.name} has {key}, which {_NEED_LOCAL}", "feedback")
         with under("private"):
             if leeway and not self.local:
                 raise InputError(f"sets limits, which {_NEED_LOCAL}", "leeway")
@@ -115,6 +120,11 @@ class Agent:
         """Those that the cloud may move only so far."""
         ends = [self.model.state_min, self.model.state_max, self.leeway]
         return np.asarray(self.local & np.isfinite(ends).any(axis=0))
+
+    @property
+    def checks_readings(self) -> bool:
+        """Whether its site may have to pass over a reading."""
+        return self.local and (self.device is not None or self.model.has_valid_readings)
 
     @property
     def real(self) -> bool:

@@ -36,6 +36,7 @@ class Model:
     change per tick, for sites that estimate them. With it and no E, disturbances enter as the inputs do.
 
     `state_limits` gives (low, high) by a state's name. The site keeps the cloud from moving it past them.
+    `valid_readings` is (min, max), and the site passes over a reading outside them.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Model:
         inputs: Sequence[str] | None = None,
         input_units: Sequence[str] | None = None,
         state_limits: Mapping[str, ArrayLike] | None = None,
+        valid_readings: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -94,12 +96,8 @@ class Model:
         with under("operating_point"):
             self.operating_state = as_vector(operating_point[0], "state", n)
             self.operating_input = as_vector(operating_point[1], "input", self.m, "input")
-        _require_pair(input_limits, "input_limits", "(min, max)")
-        with under("input_limits"):
-            self.input_min = as_vector(input_limits[0], "min", self.m, "input", infinite=True)
-            self.input_max = as_vector(input_limits[1], "max", self.m, "input", infinite=True)
-            if not (self.input_min < self.input_max).all():
-                raise InputError("must be below max for every input.", "min")
+        self.input_min, self.input_max = _min_and_max(input_limits, "input_limits", self.m, "input")
+        self.reading_min, self.reading_max = _min_and_max(valid_readings, "valid_readings", self.q, "output")
         self.states = _names(states, "states", n, "state")
         self.inputs = _names(inputs, "inputs", self.m, "input")
         self.units = _labels(units, "units", n, "state") or ("",) * n
@@ -208,6 +206,10 @@ class Model:
     def has_state_limits(self) -> bool:
         return bool(np.isfinite([self.state_min, self.state_max]).any())
 
+    @property
+    def has_valid_readings(self) -> bool:
+        return bool(np.isfinite([self.reading_min, self.reading_max]).any())
+
     def beyond_state_limits(self, reference: Array, weighed: Mask) -> str | None:
         """What is wrong, if a set point lies outside the limits. Only the `weighed` states have one."""
         rows = np.atleast_2d(reference)
@@ -250,6 +252,17 @@ def discretise(A: Array, B: Array, period: float) -> tuple[Array, Array]:
 def _require_pair(value: object, key: str, parts: str) -> None:
     if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
         raise InputError(f"must be a pair {parts}, not {value!r}.", key)
+
+
+def _min_and_max(pair: tuple[ArrayLike, ArrayLike], key: str, size: int, per: str) -> tuple[Array, Array]:
+    _require_pair(pair, key, "(min, max)")
+    with under(key):
+        least, most = (
+            as_vector(end, name, size, per, infinite=True) for end, name in zip(pair, ("min", "max"), strict=True)
+        )
+        if not (least < most).all():
+            raise InputError(f"must be below max for every {per}.", "min")
+    return least, most
 
 
 def _with_state_axis(value: ArrayLike, key: str, n: int, axis: int) -> Array:

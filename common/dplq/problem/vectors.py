@@ -10,7 +10,7 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from dplq.algebra.arrays import Array, Released, Secret, Values, spans
+from dplq.algebra.arrays import Array, Mask, Released, Secret, Values, spans
 from dplq.algebra.blocks import Means
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
@@ -49,6 +49,20 @@ def flat(agents: Sequence[Agent], pick: Callable[[Agent], Array]) -> Array:
 def per_value(agents: Sequence[Agent], size: str, pick: Callable[[Agent], Any]) -> NDArray[Any]:
     """Something of each entry, repeated for each of its states, outputs or inputs."""
     return np.repeat([pick(agent) for agent in agents], [agent.count * getattr(agent.model, size) for agent in agents])
+
+
+class ByAgent:
+    """Between a value for each agent, and one for each of its states, outputs or inputs."""
+
+    def __init__(self, agents: Sequence[Agent], size: str) -> None:
+        sizes = np.repeat([getattr(agent.model, size) for agent in agents], [agent.count for agent in agents])
+        self._firsts, self._agents = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values[..., self._agents]
+
+    def any(self, flags: Mask) -> Mask:
+        return np.logical_or.reduceat(flags, self._firsts, axis=-1)
 
 
 def initial_estimates(agents: Sequence[Agent]) -> Released:

@@ -22,12 +22,18 @@ async def until_signalled(*jobs: Coroutine[Any, Any, None]) -> bool:
         loop.add_signal_handler(number, signalled.set)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         loop.add_signal_handler(signal.SIGHUP, signalled.set)
+    await until_first_ends(*jobs, signalled.wait())
+    return signalled.is_set()
+
+
+async def until_first_ends(*jobs: Coroutine[Any, Any, Any]) -> None:
+    """Run the jobs until one ends or fails, and cancel the rest."""
     tasks = [asyncio.create_task(job) for job in jobs]
-    waiting = [*tasks, asyncio.create_task(signalled.wait())]
-    done, _ = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
-    for task in waiting:
-        task.cancel()
-    await asyncio.wait(waiting)
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
     for task in done:
         task.result()
-    return signalled.is_set()

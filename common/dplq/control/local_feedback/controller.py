@@ -1,6 +1,8 @@
 """A site's own loop: a Kalman filter on its true readings, and its own law on that estimate.
 
-ν = y − C z⁻        z = z⁻ + F₀ν        u = law(z, v)        z⁻ ← A z + B u
+    ν = y − C z⁻        z = z⁻ + F₀ν        u = law(z, v)        z⁻ ← A z + B u
+
+It knows nothing of a twin or of releases.
 """
 
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ from dplq.algebra.arrays import Array, Mask, Secret, bounded
 from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.kalman import Filter
 from dplq.control.local_feedback.own_law import OwnLaw
+from dplq.control.local_feedback.sensors import SensorCheck
 
 _LARGEST = 1e100
 
@@ -18,7 +21,8 @@ _LARGEST = 1e100
 class LocalController:
     """A tick is `sense` if there is a reading, and then `act`. Both leave agents with cloud feedback at zero.
 
-    `prior` is z⁻, and `innovation` the latest ν.
+    `prior` is z⁻, and `innovation` the latest ν. `unsettled` marks the outputs whose next innovation will hold
+    more than one tick's news, and is None where readings are never passed over.
     """
 
     def __init__(self, cohorts: Sequence[Cohort], prior: Secret, noisy_reference: Array | float = 0) -> None:
@@ -28,19 +32,25 @@ class LocalController:
         self.law = OwnLaw(cohorts, noisy_reference)
         self._states = over_cohorts(cohorts, lambda c: np.eye(c.model.n, c.loop.sensed.n))
         self._applied = Secret(np.zeros(sum(c.count * c.model.m for c in cohorts)))
+        self.sensors = SensorCheck(cohorts) if any(c.agent.checks_readings for c in cohorts) else None
+        self.unsettled: Mask | None = None
         self.innovation: Secret | None = None
         self.has_reading = False
 
-    def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
-        """Returns ν, which is 0 for the `unread` outputs."""
-        innovation = self._filter.innovation(self.prior, Secret(bounded(y, _LARGEST)))
-        self.innovation = innovation if unread is None else Secret(np.where(unread, 0, innovation))
+    def sense(self, y: Secret) -> Secret:
+        """Returns ν, which is 0 for readings that are passed over."""
+        self.innovation = self._filter.innovation(self.prior, Secret(bounded(y, _LARGEST)))
+        if self.sensors:
+            passed_over, self.unsettled = self.sensors.screen(y, self.prior, self.innovation)
+            self.innovation = Secret(np.where(passed_over, 0, self.innovation))
         self.estimate, self.has_reading = self._filter.update(self.prior, self.innovation), True
         return self.innovation
 
     def act(self, v: Array) -> Secret:
         z = self.estimate = self.estimate if self.has_reading else self.prior
         u = self.law.inputs(z, v)
+        if self.sensors:
+            u = self.sensors.inputs(u)
         self.prior, self.has_reading = self._filter.predict(z, u), False
         return u
 

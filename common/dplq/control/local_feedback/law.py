@@ -9,13 +9,10 @@ Agents with cloud feedback can share a site with others. Their gains are zero, w
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from dplq.algebra.arrays import Mask, Released, Secret
+from dplq.algebra.arrays import Released, Secret
 from dplq.control.algorithm1 import AddNoise, Algorithm1Site
 from dplq.control.cohorts import Cohort
 from dplq.control.local_feedback.controller import LocalController
-from dplq.control.local_feedback.settling import Settling
 from dplq.control.local_feedback.twin import Twin
 from dplq.problem.vectors import means
 
@@ -27,41 +24,43 @@ class LocalFeedback:
         self, cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, noisy_reference: Released
     ) -> None:
         agents = [cohort.agent for cohort in cohorts]
-        self._of_states, self._of_outputs, self._of_inputs = (means(agents, size) for size in "nqm")
+        self._of_states, self._of_inputs = means(agents, "n"), means(agents, "m")
         self.controller = LocalController(cohorts, prior, self._of_states.spread(noisy_reference))
-        self.twin, self._settling = Twin(cohorts, cloud_prior), Settling(cohorts)
-        self._all = np.ones(sum(c.rows * c.model.q for c in cohorts), dtype=bool)
+        self.twin = Twin(cohorts, cloud_prior)
 
-    def release(self, y: Secret, add_noise: AddNoise, unread: Mask | None = None) -> Released:
-        return self.twin.output(add_noise(self.sense(y, unread)))
+    def release(self, y: Secret, add_noise: AddNoise) -> Released:
+        return self.twin.output(add_noise(self.sense(y)))
 
-    def sense(self, y: Secret, unread: Mask | None = None) -> Secret:
-        """Returns the secret term of the twin's output."""
-        innovation = self._settling.gate(Secret(self._of_outputs(self.controller.sense(y, unread))))
-        if unread is not None:
-            self._settle_again(self._of_outputs.any_of(unread))
-        return self.twin.add_innovation(innovation)
+    def sense(self, y: Secret) -> Secret:
+        """Returns the secret term of the twin's output. `y` may hold NaN."""
+        return self.twin.innovation_response.step(self.controller.sense(y), self.controller.unsettled)
 
     def act(self, c: Released, estimate: Released) -> Secret:
         if not self.controller.has_reading:
-            self._settle_again(self._all)
+            self.twin.innovation_response.settle_again()
         return self.controller.act(self._of_inputs.spread(self.twin.step(c, estimate)))
-
-    def _settle_again(self, outputs: Mask) -> None:
-        """The next innovation will hold all that was missed, so it is kept from the twin as at the start.
-
-        The twin also forgets the earlier ones. An event then shows as a first part of its usual response, which
-        is covered, and not as one that the later innovations no longer cancel.
-        """
-        self._settling.restart(outputs)
-        self.twin.forget(outputs)
 
     def estimate_of_plant(self, estimate: Released) -> Secret:
         """x̂ + z − t after `act`. The cloud's error is judged by this, since it only sets out to estimate the twin."""
-        return Secret(estimate + self._of_states(self.controller.states()) - self.twin.terms[0] - self.twin.terms[1])
+        z, twin = self._of_states(self.controller.states()), self.twin
+        return Secret(estimate + z - twin.input_response - twin.innovation_response.state)
 
 
-SiteLaw = Algorithm1Site | LocalFeedback
+class TwinOnly:
+    """The half of `LocalFeedback` that faces the cloud, for a site whose plants are controlled on another clock."""
+
+    def __init__(self, twin: Twin) -> None:
+        self._twin = twin
+
+    def release(self, secret_term: Secret, add_noise: AddNoise) -> Released:
+        return self._twin.output(add_noise(secret_term))
+
+    def act(self, c: Released, estimate: Released) -> Secret:
+        """Returns the cloud's part of the input, with one value for a whole pool."""
+        return Secret(self._twin.step(c, estimate))
+
+
+SiteLaw = Algorithm1Site | LocalFeedback | TwinOnly
 
 
 def site_law(cohorts: Sequence[Cohort], prior: Secret, cloud_prior: Released, noisy_reference: Released) -> SiteLaw:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dplq.algebra.arrays import Array, Secret, spans
 from dplq.control.cohorts import Cohort, of_own_laws, over_cohorts
 from dplq.control.local_feedback.predictions import Predictions, predictions
-from dplq.problem.vectors import InputLimits, flat, means
+from dplq.problem.vectors import ByAgent, InputLimits, flat, means
 
 
 class Limiter:
@@ -37,7 +37,7 @@ class Limiter:
         self._quantity = _quantities(cohorts, lambda c: rows[c].quantity)
         counts = [cohort.count for cohort in cohorts]
         self._first_rows = np.cumsum([0, *np.repeat([len(rows[c].quantity) for c in cohorts], counts)[:-1]])
-        self._agent_of_input = np.repeat(np.arange(sum(counts)), np.repeat([c.model.m for c in cohorts], counts))
+        self._inputs = ByAgent(agents, "m")
         pooled = any(c.pool > 1 and c.agent.limited_states.any() for c in cohorts)
         self._uneven = _UnevenShares(cohorts, rows) if pooled else None
         self.share: Array = np.ones(sum(counts))
@@ -58,7 +58,7 @@ class Limiter:
         size = np.abs(added)
         shares: Array = np.divide(room, size, out=np.ones(np.broadcast(room, size).shape), where=size > room)
         self.share = np.minimum.reduceat(shares, self._first_rows, axis=-1)
-        wanted: Array = own + self.share[..., self._agent_of_input] * v
+        wanted: Array = own + self._inputs.spread(self.share) * v
         if self._uneven:
             self._uneven.step(self._clip(Secret(wanted)) - self._clip(Secret(own)))
         return wanted

@@ -19,7 +19,8 @@ from dplq.problem.vectors import InputLimits, per_value, references
 class OwnLaw:
     """It is zero for agents with cloud feedback. `limiter` is None if no agent has limits on its states.
 
-    The cloud steers to the `noisy_reference`, so N₀x̃ is taken off its input to leave v.
+    The cloud steers to the `noisy_reference`, so N₀x̃ is taken off its input to leave v. `without_cloud` is that
+    term, and so what stands for v = 0.
     """
 
     def __init__(self, cohorts: Sequence[Cohort], noisy_reference: Array | float = 0) -> None:
@@ -28,7 +29,7 @@ class OwnLaw:
         self._L_on_states = of_own_laws(cohorts, lambda c: c.loop.L[:, : c.model.n])
         self._clip, self._targets = InputLimits.of(agents), Targets(cohorts)
         self._local, self._noisy_reference = per_value(agents, "n", lambda agent: agent.local), noisy_reference
-        self._noisy_feedforward = self._N(np.where(self._local, noisy_reference, 0))
+        self.without_cloud = self._N(np.where(self._local, noisy_reference, 0))
         self.limiter = Limiter(cohorts) if any(agent.limited_states.any() for agent in agents) else None
         self.set_reference(references(agents))
 
@@ -42,15 +43,15 @@ class OwnLaw:
         """`sent` is v + N₀x̃."""
         feedforward = self._at_target(z)
         if self.limiter:
-            feedforward = feedforward + self._noisy_feedforward
-            wanted = self.limiter.inputs(z, feedforward, self._L(z) + feedforward, sent - self._noisy_feedforward)
+            feedforward = feedforward + self.without_cloud
+            wanted = self.limiter.inputs(z, feedforward, self._L(z) + feedforward, sent - self.without_cloud)
         else:
             wanted = sent + self._L(z) + feedforward
         return self._clip(Secret(bounded(wanted, limits.MAGNITUDE)))
 
     def alone(self, z: Secret) -> Array:
         """The input without a cloud, before it is clipped."""
-        return self._L(z) + self._at_target(z) + self._noisy_feedforward
+        return self._L(z) + self._at_target(z) + self.without_cloud
 
     def _at_target(self, z: Secret) -> Array:
         if not self._targets.can_share:

@@ -1,6 +1,6 @@
 """Keeps the innovations from the twin until the site's filter has settled, since they tell where the plant started."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from dplq.control.cohorts import Cohort
 
 
 class Settling:
-    def __init__(self, cohorts: Sequence[Cohort]) -> None:
-        self._ticks = np.repeat([c.loop.settling_ticks for c in cohorts], [c.rows * c.model.q for c in cohorts])
+    def __init__(self, rows: Mapping[Cohort, int]) -> None:
+        self._ticks = np.repeat([c.loop.settling_ticks for c in rows], [c.model.q * rows[c] for c in rows])
         self._left, self._most_left = self._ticks, int(self._ticks.max())
 
     def gate(self, innovation: Secret) -> Secret:

@@ -7,14 +7,16 @@ is kept as two terms: its response to ν, and its response to the cloud's inputs
 it goes through the noise. So no input, however large, can crowd ν out of a float's digits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from dplq import limits
-from dplq.algebra.arrays import Mask, Released, Secret, bounded
+from dplq.algebra.arrays import Array, Mask, Released, Secret, bounded
+from dplq.algebra.blocks import BlockDiagonal, Means
 from dplq.control.cohorts import Cohort, over_rows
+from dplq.control.local_feedback.settling import Settling
 
 
 class Twin:
@@ -23,32 +25,63 @@ class Twin:
     def __init__(self, cohorts: Sequence[Cohort], prior: Released) -> None:
         matrix = partial(over_rows, cohorts)
         self._A, self._B = matrix(lambda c: c.loop.twin_A), matrix(lambda c: c.loop.twin_B)
-        self._C, self._F = matrix(lambda c: c.model.C), matrix(lambda c: c.loop.filter.F[: c.model.n])
-        self._L = matrix(lambda c: c.loop.L[:, : c.model.n])
-        self._outputs_to_states = matrix(lambda c: np.ones((c.model.n, c.model.q)))
+        self._C, self._L = matrix(lambda c: c.model.C), matrix(lambda c: c.loop.L[:, : c.model.n])
         own = np.repeat([not c.loop.empty for c in cohorts], [c.rows * c.model.n for c in cohorts])
-        self._input_response = Released(np.where(own, prior, 0))
-        self._innovation_response = Secret(np.zeros_like(self._input_response))
-
-    def add_innovation(self, innovation: Secret) -> Secret:
-        """Returns the secret term of the output."""
-        output = self._C(self._innovation_response) + innovation
-        self._innovation_response = Secret(self._innovation_response + self._F(innovation))
-        return Secret(output)
+        self._prior = self.input_response = Released(np.where(own, prior, 0))
+        self.innovation_response = InnovationResponse(cohorts)
 
     def output(self, noised: Released) -> Released:
         """The secret term with its noise, plus the term that the cloud has caused."""
-        return Released(bounded(noised + self._C(self._input_response), limits.MAGNITUDE))
+        return Released(bounded(noised + self._C(self._prior), limits.MAGNITUDE))
 
     def step(self, c: Released, estimate: Released) -> Released:
-        """Go on to the next tick, and return c − L₀x̂. `terms` are then those of the t that has ended."""
+        """Take the cloud's input, and return c − L₀x̂."""
         v = Released(c - self._L(estimate))
-        self.terms = self._input_response, self._innovation_response
-        self._input_response = Released(self._A(self._input_response) + self._B(v))
-        self._innovation_response = Secret(self._A(self._innovation_response))
+        self.input_response, self._prior = self._prior, Released(self._A(self._prior) + self._B(v))
         return v
 
-    def forget(self, outputs: Mask) -> None:
-        """Drop the response to all earlier innovations, for the agents that have these outputs."""
-        states = self._outputs_to_states(outputs.astype(float)) > 0
-        self._innovation_response = Secret(np.where(states, 0, self._innovation_response))
+
+class InnovationResponse:
+    """The twin's secret term.
+
+    A pool whose agents can lose their readings one by one keeps a term for each, and takes their mean last.
+    """
+
+    def __init__(self, cohorts: Sequence[Cohort]) -> None:
+        rows = {c: c.count if c.agent.checks_readings else c.rows for c in cohorts}
+
+        def matrix(pick: Callable[[Cohort], Array]) -> BlockDiagonal:
+            return BlockDiagonal((pick(cohort), count) for cohort, count in rows.items())
+
+        self._A, self._C = matrix(lambda c: c.loop.twin_A), matrix(lambda c: c.model.C)
+        self._F = matrix(lambda c: c.loop.filter.F[: c.model.n])
+        self._outputs_to_states = matrix(lambda c: np.ones((c.model.n, c.model.q)))
+        self._mean_first = Means((c.model.q, c.count, count < c.count) for c, count in rows.items())
+        self._mean_output = Means((c.model.q, count, c.pool > 1) for c, count in rows.items())
+        self._mean_state = Means((c.model.n, count, c.pool > 1) for c, count in rows.items())
+        self._settling = Settling(rows)
+        self._prior: Array = np.zeros(self._A.shape[0])
+        self._posterior = self._prior
+
+    @property
+    def state(self) -> Secret:
+        return Secret(self._mean_state(self._posterior))
+
+    def step(self, innovation: Secret, unsettled: Mask | None) -> Secret:
+        """From every agent's ν, this term of the twin's output."""
+        felt = self._settling.gate(Secret(self._mean_first(innovation)))
+        if unsettled is not None:
+            self.settle_again(unsettled)
+        output, self._posterior = self._C(self._prior) + felt, self._prior + self._F(felt)
+        self._prior = self._A(self._posterior)
+        return Secret(self._mean_output(output))
+
+    def settle_again(self, outputs: Mask | None = None) -> None:
+        """For these outputs, or all. Their next innovation will hold all that was missed, as the very first does.
+
+        The earlier ones are forgotten too. An event then shows as a first part of its usual response, which is
+        covered, and not as one that the later innovations no longer cancel.
+        """
+        outputs = np.ones(self._C.shape[0], dtype=bool) if outputs is None else self._mean_first.any_of(outputs)
+        self._settling.restart(outputs)
+        self._prior = np.where(self._outputs_to_states(outputs.astype(float)) > 0, 0, self._prior)

@@ -124,8 +124,9 @@ class _Builder:
         options |= section.model_dump(
             include={"states", "units", "inputs", "input_units", "state_limits"}, exclude_none=True
         )
-        with self._under("input_limits"):
-            options["input_limits"] = [self._values(section.input_limits, end) for end in ("min", "max")]
+        for key in ("input_limits", "valid_readings"):
+            with self._under(key):
+                options[key] = [self._values(getattr(section, key), end) for end in ("min", "max")]
         with self._under("operating_point"):
             options["operating_point"] = [self._values(section.operating_point, part) for part in ("state", "input")]
         if section.lfc:

@@ -47,7 +47,10 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
 def _guards(model: Model) -> dict[str, Any]:
     ends = zip(model.states, model.state_min.tolist(), model.state_max.tolist(), strict=True)
     limits = {state: [low, high] for state, low, high in ends if np.isfinite([low, high]).any()}
-    return {"state_limits": limits} if limits else {}
+    section: dict[str, Any] = {"state_limits": limits} if limits else {}
+    if model.has_valid_readings:
+        section["valid_readings"] = {"min": model.reading_min.tolist(), "max": model.reading_max.tolist()}
+    return section
 
 
 class _Representer(SafeRepresenter):

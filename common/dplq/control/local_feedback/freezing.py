@@ -1,0 +1,85 @@
+"""Tells a frozen sensor from a coarse one at rest.
+
+Both read exactly the same for long. A sensor is frozen if the plant should meanwhile have moved by several of its
+steps. Two measures of that movement catch two ways to fail:
+
+- After a sudden freeze the input is far off. A prediction from before the last change of reading shows that.
+- With drift, a freeze near the set point winds the input up slowly. The sum of the innovations shows that.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Mask, Secret
+from dplq.control.cohorts import Cohort
+from dplq.control.kalman import Filter
+from dplq.control.own_loop import OwnLoop
+from dplq.problem.vectors import ByAgent, per_value
+
+_STEPS = 5  # of the sensor, or standard deviations of the innovation if those are larger
+_LEAST_TICKS, _MOST_STEP_TICKS = 10, 2000
+_MEMORY = 0.9
+
+
+class FreezeTest:
+    """`frozen` marks outputs, each until it changes. None is marked before it has stood for its agent's `ticks`."""
+
+    def __init__(self, cohorts: Sequence[Cohort], ticks: Array) -> None:
+        agents, self._least_ticks = [cohort.agent for cohort in cohorts], np.maximum(ticks, _LEAST_TICKS)
+        self._outputs, self._drifts = ByAgent(agents, "q"), per_value(agents, "q", lambda agent: agent.drifts)
+        self._filter = Filter([(c.loop.sensed, c.loop.filter.F, c.count) for c in cohorts])
+        sizes = np.repeat([c.loop.sensed.n for c in cohorts], [c.count for c in cohorts])
+        self._agent_of_state = np.repeat(np.arange(len(sizes)), sizes)
+        self._gain = np.concatenate([c.agent.flat(_sum_per_step(c.loop, drift=c.agent.drifts)) for c in cohorts])
+        self._noise = (
+            np.concatenate([c.agent.flat(np.diag(c.loop.filter.innovation_covariance)) for c in cohorts]) ** 0.5
+        )
+        self._last = self._resolution = np.full(len(self._noise), np.nan)
+        self._age = self._sum = self._jolt = self._bias = self._start = self._steady = np.zeros(len(self._noise))
+        self._window, self._prediction = np.zeros(len(sizes)), Secret(np.zeros(sizes.sum()))
+        self.frozen: Mask = np.zeros(len(self._noise), dtype=bool)
+
+    def see(self, y: Secret, prior: Secret, innovation: Secret, *, good: Mask, was_blind: Mask) -> None:
+        changed = good & (y != self._last)
+        self._resolution = np.fmin(self._resolution, np.where(changed, np.abs(y - self._last), np.nan))
+        self._last, restart = np.where(good, y, self._last), changed | ~good | self._outputs.spread(was_blind)
+        allowed = _STEPS * np.fmax(self._resolution, self._noise)
+        found = self._left_behind(prior, restart, allowed) | self._winding_up(innovation, restart, allowed)
+        self.frozen = ~changed & (self.frozen | found)
+        self._bias = np.where(good & ~self._drifts, _MEMORY * self._bias + (1 - _MEMORY) * innovation, self._bias)
+
+    def applied(self, u: Secret) -> None:
+        """Without drift, a lasting load shows as a steady innovation, which the prediction must go on getting."""
+        self._prediction = self._filter.predict(self._filter.update(self._prediction, Secret(self._steady)), u)
+
+    def _left_behind(self, prior: Secret, restart: Mask, allowed: Array) -> Mask:
+        """At the end of a window in which none of an agent's readings changed: where its prediction has moved on."""
+        self._window = np.where(self._outputs.any(restart), 0, self._window + 1)
+        ended = self._window >= self._least_ticks
+        moved = np.abs(self._filter.outputs(self._prediction) - self._start) > allowed
+        self._window = np.where(ended, 0, self._window)
+        fresh = self._window == 0
+        self._prediction = Secret(np.where(fresh[..., self._agent_of_state], prior, self._prediction))
+        self._start = np.where(self._outputs.spread(fresh), self._filter.outputs(prior), self._start)
+        self._steady = np.where(self._outputs.spread(fresh), self._bias, self._steady)
+        return np.asarray(moved & self._outputs.spread(ended))
+
+    def _winding_up(self, innovation: Secret, restart: Mask, allowed: Array) -> Mask:
+        self._age, self._sum = np.where(restart, 0, self._age + 1), np.where(restart, 0, self._sum + innovation)
+        self._jolt = np.where(restart, np.abs(innovation), self._jolt)  # the filter is still taking that one in
+        old = self._drifts & (self._age >= self._outputs.spread(self._least_ticks))
+        return np.asarray(old & (np.abs(self._sum) > self._gain * (allowed + self._jolt)))
+
+
+@lru_cache(maxsize=1024)
+def _sum_per_step(loop: OwnLoop, *, drift: bool) -> Array:
+    """For each output, the most that its innovations add up to after its reading steps by 1."""
+    A, C, F = loop.sensed.A, loop.sensed.C, loop.filter.F
+    prior, total, most = np.zeros(F.shape), np.zeros(len(C)), np.ones(len(C))
+    for _ in range(min(loop.settling_ticks, _MOST_STEP_TICKS) if drift else 0):
+        innovation = np.eye(len(C)) - C @ prior
+        prior, total = A @ (prior + F @ innovation), total + np.diag(innovation)
+        most = np.maximum(most, np.abs(total))
+    return most
