@@ -35,16 +35,19 @@ def flat(*, reference=21, valid_readings=None, **private):
     agent = dplq.Agent(
         "flat", dplq.Model(**section, period=300), privacy, feedback="local", reference=reference, **private
     )
-    return dplq.Scenario([agent], Q=[10, 0], R=1)
+    return dplq.Scenario([agent], Q=dplq.Blocks([10, 0]), R=1)
 
 
-def drive(scenario, attack, ticks, *, gain=1, calm=0, noisy=False, honest=False, seed=0, sensor=lambda tick, y: y):
+def drive(
+    scenario, attack, ticks, *, gain=1, calm=0, noisy=False, honest=False, seed=0, sensor=lambda tick, y: y, pushes=None
+):
     """The attack starts after `calm` ticks. Returns the plant's states and inputs, and every value that was sent."""
     site, model = MemorySite(sites(scenario)[0], scenario, seed), scenario.agents[0].model
     protocol, rng, noise = site.protocol, np.random.default_rng(seed), np.random.default_rng(seed + 1)
     x, run = initial_states(scenario.agents).reshape(-1, model.n), SimpleNamespace(x=[], u=[], sent=[], site=site)
     process, sensing = (square_root(covariance) * noisy for covariance in (model.W, model.measurement_noise))
     for tick in range(ticks):
+        x = x + (pushes or {}).get(tick, 0)
         y = x @ model.C.T + noise.normal(size=(len(x), model.q)) @ sensing
         protocol.release(sensor(tick, y.ravel()))
         report = protocol.report().report

@@ -9,6 +9,7 @@ from dplq.control.cohorts import least_noise
 from dplq.control.reach import reach_of
 from dplq.errors import listed
 from dplq.problem.schedule import DAY
+from dplq.study.repetition import GAIN_ERRORS, HABIT_DAYS, SHOWN, ScheduleLeak
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
             change = f" ({alternative / cost.of_privacy - 1:+.1%})" if cost.of_privacy else ""
             yield f"With the {name} calibration, the cost of privacy would be {figure(alternative)}{change}."
     yield from _hidden(scenario, analysis)
+    yield from _over_days(analysis)
     yield from _series(scenario, analysis)
     yield from reach_table(scenario)
     yield from analysis.notes
@@ -85,6 +87,29 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         )
     for reason, names in list(reasons.items())[:_MOST_LISTED]:
         yield f"{listed(names, _MOST_LISTED)}: {reason}"
+
+
+def _over_days(analysis: "Analysis") -> Iterator[Block]:
+    rows = [
+        (counted(a.name, a.count), figure(a.epsilon, 3), *(f"{h.epsilon:.3g} ({h.best_accuracy:.0%})" for h in a.habit))
+        for a in analysis.agents
+        if any(size != 0 for size in a.hidden.push)
+    ]
+    if rows:
+        columns = ["agents", "once", *(f"daily for {days} days" for days in HABIT_DAYS)]
+        yield Table("ε, and the best guess, if such an event is a habit", columns, rows)
+    rows = [(counted(a.name, a.count), *map(_days, a.schedule_leak)) for a in analysis.agents if a.schedule_leak]
+    if rows:
+        columns = ["agents", *(f"input gain {error:.0%} below the model's" for error in GAIN_ERRORS)]
+        yield Table(
+            f"Days until an observer tells the schedule from a steady set point {SHOWN:.0%} of the time", columns, rows
+        )
+        yield "A schedule is hidden only on the model. A cloud that moves the plant on purpose can learn it sooner."
+
+
+def _days(leak: ScheduleLeak) -> str:
+    days = "never" if leak.days_to_show is None else figure(leak.days_to_show, 2)
+    return f"{days} ({leak.accuracy_in_a_month:.0%} after 30)"
 
 
 def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:

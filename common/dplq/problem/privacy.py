@@ -154,6 +154,17 @@ def noise_multiplier(epsilon: float, delta: float, calibration: Calibration = "a
     return safe * (1 + 1e-12)
 
 
+def composed_epsilon(multiplier: float, delta: float, times: float = 1) -> float:
+    """The least ε, rounded up, of that many Gaussian releases together. They equal one with 1/√times of the noise."""
+    s, low, high = multiplier / math.sqrt(times), 0.0, 1.0
+    while _log_delta(s, high) > math.log(delta):
+        low, high = high, 2 * high
+    for _ in range(48):
+        middle = (low + high) / 2
+        low, high = (low, middle) if _log_delta(s, middle) <= math.log(delta) else (middle, high)
+    return high
+
+
 def best_accuracy(multiplier: float) -> float:
     """How often the best test tells which of two equally likely neighbours was released."""
     return NormalDist().cdf(1 / (2 * multiplier))

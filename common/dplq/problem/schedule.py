@@ -50,6 +50,10 @@ class Schedule:
         one.entries = [(at, values[row] if values.ndim == 2 else values) for at, values in self.entries]
         return one
 
+    def day(self) -> tuple[Array, list[Array]]:
+        """Of a daily schedule, in order of time: how many seconds each reference lasts, and the references."""
+        return np.diff(self._times, append=self._times[0] + DAY), [self.entries[number][1] for number in self._order]
+
     def time_of(self, moment: Moment) -> float:
         return moment.clock if self.daily else moment.elapsed
 

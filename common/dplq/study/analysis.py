@@ -14,8 +14,11 @@ from dplq.problem.privacy import best_accuracy
 from dplq.study import theorems
 from dplq.study.costs import Prices, comparable_feedbacks, left_out, posterior_mse, without_cloud
 from dplq.study.offsets import offset_notes
+from dplq.study.repetition import Habit, ScheduleLeak, habits, schedule_leaks
 from dplq.study.series_adjacency import SeriesAdjacency, series_adjacency
 from dplq.study.theorems import Bounds
+
+_MOST_SCHEDULES = 24  # each takes a simulation
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class AgentAnalysis:
     settling_ticks: int
     pooled: bool
     reach: list[list[float | None]] = field(default_factory=list)
+    habit: list[Habit] = field(default_factory=list)
+    schedule_leak: list[ScheduleLeak] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,9 @@ def analyze(scenario: Scenario) -> Analysis:
     margins = delay_margins(scenario)
     entries = zip(scenario.entries(), hidden(scenario), strict=True)
     agents = [_agent(*entry, sizes, prices, of_privacy, scenario.period, margins) for entry, sizes in entries]
+    scheduled = [(n, own[0]) for n, (agent, own) in enumerate(scenario.entries()) if agent.schedule]
+    for number, cohort in scheduled[:_MOST_SCHEDULES]:
+        agents[number] = replace(agents[number], schedule_leak=schedule_leaks(cohort, scenario.period))
     rate = sum(map(prices.rate, cohorts))
     paper = _paper(scenario, prices)
     alternatives = {
@@ -180,6 +188,7 @@ def _agent(
         best_accuracy=best_accuracy(agent.output_noise.multiplier),
         hidden=sizes,
         pooled=agent.pooled,
+        habit=habits(agent),
         reach=[[end if math.isfinite(end) else None for end in ends] for ends in reach(agent).T.tolist()],
         delay_margin=min(margins[cohort.number] for cohort in cohorts),
         settling_ticks=max(cohort.loop.settling_ticks for cohort in cohorts),
