@@ -55,3 +55,20 @@ def test_the_tradeoff_figure_has_the_same_lines():
 def test_a_kind_of_feedback_that_cannot_be_designed_is_left_out_of_the_comparison():
     agent = dplq.Agent("a", dplq.Model([1, 0.9], 1, W=[0, 1]), PRIVACY, feedback="local")
     assert list(dplq.analyze(dplq.Scenario([agent], Q=1, R=1)).cost_by_feedback) == ["local"]
+
+
+def test_simulate_says_when_drift_gives_a_battery_a_higher_peak_than_no_battery():
+    load = np.tile([0.0, 0, 0, -2, -2, 3, 0, 1], 9)
+    model = dplq.Model([[0.999, 0], [0, 0]], [1, 1], E=[0, 1], W=[1e-6, 1e-4], drift=0.5, input_limits=(-5, 5))
+    privacy, series = dplq.Privacy(dplq.Budget(1, 1e-3, 1)), dplq.Disturbance(load, 1)
+    agent = dplq.Agent("home", model, privacy, feedback="local", disturbance=series)
+    run = dplq.simulate(dplq.Scenario([agent], Q=[0, 1], R=0.01), ticks=72, runs=20, seed=0, record=True)
+    assert run.cost_without_control == pytest.approx(np.sum(load[:-1] ** 2) / 72, rel=0.01)
+    assert np.abs(run.series("state")[:, 1]).max() > 1.05 * np.abs(load).max()
+    assert any(note.startswith("Control is worse than none: the states' cost") for note in run.notes)
+
+
+@pytest.mark.parametrize("name", ["thermostat", "starter", "building"])
+def test_and_says_nothing_where_control_helps(name):
+    run = dplq.simulate(dplq.load(name), ticks=400, runs=5, seed=0)
+    assert (run.notes, run.cost_without_control > run.cost) == ([], True)

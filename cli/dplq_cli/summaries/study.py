@@ -44,8 +44,10 @@ def of_simulation(simulation: "Simulation") -> Iterator[Block]:
     }
     values = simulation.to_dict()
     rows = [(label, figure(values[key]), figure(values[f"{key}_stderr"], 2)) for key, label in labels.items()]
+    rows.append(("cost without control", figure(simulation.cost_without_control), ""))
     title = f"Simulated: {simulation.runs:,} runs of {simulation.ticks:,} ticks, seed {simulation.seed}"
     yield Table(title, ["", "mean", "standard error"], rows)
+    yield from simulation.notes
 
 
 def of_audit(findings: Sequence["Finding"], trials: int, *, seeded: bool) -> Iterator[Block]:

@@ -27,16 +27,20 @@ class Outcome(NamedTuple):
     reference: Secret
     u: Secret
     cost: Array
+    state_cost: Array
 
 
-def closed(scenario: Scenario, plant: SimulatedPlant, law: "PrivateLoop | NonPrivateLoop") -> Iterator[Outcome]:
+def closed(
+    scenario: Scenario, plant: SimulatedPlant, law: "PrivateLoop | NonPrivateLoop | NoControl"
+) -> Iterator[Outcome]:
     set_points = SetPoints(scenario)
     for tick in itertools.count():
         if set_points.changed(simulated_moment(tick, scenario.period)):
             law.set_reference(set_points.current)
         state, u = plant.state, law.inputs(plant.measure())
         plant.apply(u)
-        yield Outcome(state, set_points.current, u, scenario.Q(state - set_points.current) + scenario.R(u))
+        state_cost = scenario.Q(state - set_points.current)
+        yield Outcome(state, set_points.current, u, state_cost + scenario.R(u), state_cost)
 
 
 class PrivateLoop:
@@ -70,6 +74,19 @@ class PrivateLoop:
         law, estimate = self._sites, self.estimate
         error = self._means(state) - (law.estimate_of_plant(estimate) if isinstance(law, LocalFeedback) else estimate)
         return np.asarray(np.vecdot(error, error))
+
+
+class NoControl:
+    """Every input stays at its operating point, or at the limit nearest to that."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._u = InputLimits.of(scenario.agents)(Secret(np.zeros(scenario.m)))
+
+    def set_reference(self, reference: Secret) -> None:
+        pass
+
+    def inputs(self, y: Secret) -> Secret:
+        return self._u
 
 
 def _drawn(noise: Noise) -> Array:

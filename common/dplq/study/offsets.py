@@ -57,10 +57,8 @@ def _findings(cohort: Cohort, resting: Array) -> Iterator[Finding]:
     if any(agent.series):
         load = np.array([one.values[np.abs(one.values).argmax()] if one else 0 for one in agent.series])
         if what := _miss(cohort, rests + _under_load(cohort, model.E @ load), rests + aim.G_d @ load, wanted):
-            yield (
-                f"Under its largest recorded load, {what}",
-                f"The filter has no model of a lasting load. Use {_DRIFT}.",
-            )
+            cause = f"The filter has no model of a lasting load. Use {_DRIFT}, and see in `simulate` whether it helps."
+            yield f"Under its largest recorded load, {what}", cause
     elif agent.device:
         cause = f"Any lasting load, or error in its model, will leave an offset. To remove it, use {_DRIFT}."
         yield f"{agent.name} has a plant of its own", cause

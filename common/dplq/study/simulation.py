@@ -16,7 +16,7 @@ from dplq.problem.recorded import Recorded, Tick
 from dplq.problem.sites import stream_groups
 from dplq.problem.vectors import total
 from dplq.simulated.plant import SimulatedPlant, require_bounded
-from dplq.study.loops import PrivateLoop, closed
+from dplq.study.loops import NoControl, PrivateLoop, closed
 from dplq.study.non_private import NonPrivateLoop
 
 if TYPE_CHECKING:
@@ -25,7 +25,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Averages over ticks and runs. A standard error is over runs, so one run has none."""
+    """Averages over ticks and runs. A standard error is over runs, so one run has none.
+
+    `cost_without_control` is with every input at its operating point. `notes` says if control does worse than that.
+    """
 
     ticks: int
     runs: int
@@ -41,6 +44,8 @@ class Simulation:
     scenario: Scenario = field(repr=False)
     history: list[Tick] = field(repr=False)
     recorded: Recorded = field(repr=False)
+    cost_without_control: float | None = None
+    notes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
@@ -74,7 +79,8 @@ def simulate(
 ) -> Simulation:
     """Simulate, disturbances and input limits included.
 
-    The averages leave out the first `warmup` ticks. Without `compare`, the loop without privacy is not run.
+    The averages leave out the first `warmup` ticks.
+    Without `compare`, the loops without privacy or control are not run.
     `record` keeps every `Tick`, which plots need; `watch` is handed each as it happens.
     `agents` names those of pooled entries whose own values each `Tick` should have.
     """
@@ -89,16 +95,20 @@ def simulate(
         if count > (most := limits.SIMULATED_VALUES // states):
             raise InputError(f"With {states:,} states, at most {most:,} runs or recorded ticks fit in memory.")
     plant = SimulatedPlant(stream_groups(scenario), scenario.period, seed, runs=(runs,))
-    private, trusted = PrivateLoop(scenario, runs, seed), None
+    private, trusted, idle = PrivateLoop(scenario, runs, seed), None, None
     if compare:
         law = NonPrivateLoop(scenario, own_starts(scenario.cohorts))
-        trusted = closed(scenario, plant.follower(), law)
-    costs, trusted_costs, errors = np.zeros((3, runs))
+        trusted, idle = closed(scenario, plant.follower(), law), closed(scenario, plant.follower(), NoControl(scenario))
+    costs, trusted_costs, errors, idle_costs, peaks, idle_peaks = np.zeros((6, runs))
     history = []
-    for number, (state, reference, u, cost) in zip(range(ticks), closed(scenario, plant, private), strict=False):
+    for number, outcome in zip(range(ticks), closed(scenario, plant, private), strict=False):
+        state, reference, u, cost, state_cost = outcome
         require_bounded(cost.max())
         trusted_cost = next(trusted).cost if trusted else np.full(runs, np.nan)
+        uncontrolled = next(idle) if idle else outcome
         if number >= warmup:
+            idle_costs += uncontrolled.cost
+            peaks, idle_peaks = np.maximum(peaks, state_cost), np.maximum(idle_peaks, uncontrolled.state_cost)
             costs += cost
             trusted_costs += trusted_cost
             errors += private.squared_error(state)
@@ -126,7 +136,22 @@ def simulate(
         _mean((costs - trusted_costs) / counted) if compare else (None, None)
     )
     averages = (*_mean(costs / counted), *without, *difference, *_mean(errors / counted))
-    return Simulation(ticks, runs, seed, *averages, scenario, history, recorded)
+    notes = _worse_than_none("the cost", costs / counted, idle_costs / counted)
+    if any(any(agent.series) for agent in scenario.agents):  # a recorded load has peaks that mean something
+        notes += _worse_than_none("the states' cost e'Qe on the worst tick", peaks, idle_peaks)
+    without_control = _mean(idle_costs / counted)[0] if compare else None
+    return Simulation(ticks, runs, seed, *averages, scenario, history, recorded, without_control, notes)
+
+
+def _worse_than_none(what: str, controlled: Array, uncontrolled: Array) -> list[str]:
+    """A note, if that is so by more than 1% and by more than chance."""
+    excess, stderr = _mean(np.maximum(controlled - uncontrolled, -1e100))
+    if excess <= max(0.01 * uncontrolled.mean(), 3 * (stderr or 0)):
+        return []
+    return [
+        f"Control is worse than none: {what} is {controlled.mean():.4g}, against {uncontrolled.mean():.4g} with every "
+        "input held at its operating point. Privacy noise can do that, and so can `drift` on a lumpy load."
+    ]
 
 
 def _mean(per_run: Array) -> tuple[float, float | None]:
