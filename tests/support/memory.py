@@ -1,8 +1,11 @@
 """Sites whose state is kept in memory, for driving the cores without processes."""
 
+import weakref
 from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 
 from dplq.problem.sites import sites
@@ -27,6 +30,13 @@ class SlowSave(Future):
 class MemoryStore:
     def __init__(self):
         self.data, self.saving, self.waiting = None, None, []
+
+    @cached_property
+    def folder(self):
+        """Only a token of consent goes there."""
+        self._scratch = TemporaryDirectory()
+        weakref.finalize(self, self._scratch.cleanup)
+        return Path(self._scratch.name)
 
     def load(self):
         return self.data and decoded(self.data, Path("memory"))

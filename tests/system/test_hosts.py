@@ -8,8 +8,11 @@ import re
 import shutil
 import signal
 import stat
+import subprocess
+import time
 import tomllib
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -138,21 +141,52 @@ def test_the_tick_goes_on_when_the_cloud_restarts_with_a_new_site(tmp_path, real
     assert cloud.round == 500
 
 
-def test_the_environment_can_consent_to_one_release_and_no_more(tmp_path, monkeypatch):
-    def part(reference):
+def test_the_environment_can_consent_to_one_release_within_an_hour_and_no_more(tmp_path, monkeypatch):
+    def start(reference):
         content = tanks("a")
         content["agents"][0]["private"]["reference"] = reference
-        return dplq.load(written(tmp_path, content))
+        with StateFolder(tmp_path / "state") as store, start_site("a", dplq.load(written(tmp_path, content)), store):
+            pass
 
-    site = MemorySite(sites(part(1))[0], part(1))
-    site.part = part(2)
-    with pytest.raises(dplq.InputError, match="DPLQ_NEW_RELEASE=a/3"):
-        site.start(0)
-    monkeypatch.setenv("DPLQ_NEW_RELEASE", "a/3")
-    site.start(0)
-    site.part = part(3)
-    with pytest.raises(dplq.InputError, match="DPLQ_NEW_RELEASE=a/4"):
-        site.start(0)
+    def refusal(reference):
+        with pytest.raises(dplq.InputError, match="DPLQ_NEW_RELEASE=") as refused:
+            start(reference)
+        return re.search(r"DPLQ_NEW_RELEASE=(\S+)", str(refused.value))[1]
+
+    start(1)
+    shutil.copytree(tmp_path / "state", tmp_path / "before")
+    token = refusal(2)
+    assert refusal(2) == token
+    shutil.copytree(tmp_path / "state", tmp_path / "offered")
+    monkeypatch.setenv("DPLQ_NEW_RELEASE", token)
+    start(2)
+    start(2)
+    assert refusal(3) != token
+    for backup, later in (("before", 0), ("before", 0), ("offered", 3601)):
+        shutil.rmtree(tmp_path / "state")
+        shutil.copytree(tmp_path / backup, tmp_path / "state")
+        monkeypatch.setattr("dplq_agent.state.consent.time", SimpleNamespace(time=lambda by=later: time.time() + by))
+        assert refusal(2) != token
+
+
+def test_git_ignores_a_deployment_state_and_records_but_not_the_users_own_files(cli, tmp_path):
+    def untracked():
+        status = subprocess.run(
+            ["git", "ls-files", "-o", "--exclude-standard"], capture_output=True, text=True, check=True
+        )
+        return {name for name in status.stdout.split() if not name.endswith(".gitignore")}
+
+    subprocess.run(["git", "init", "-q"], check=True)
+    (tmp_path / ".gitignore").write_text("mine.log")
+    for name in ("mine.log", "load.csv"):
+        (tmp_path / name).touch()
+    for folder in (".", "deployed"):
+        cli("deploy", "starter", "--out", folder, "--kubernetes")
+    cli("simulate", "starter", "--ticks", 2, "--runs", 1, "--out", "records")
+    with StateFolder(tmp_path / "state") as store, start_site("a", dplq.load(written(tmp_path, tanks("a"))), store):
+        pass
+    public = {f"{folder}{name}" for folder in ("", "deployed/") for name in ("compose.yaml", "deployment.json")}
+    assert untracked() == public | {"load.csv", "scenario.yaml", "records/records.json"}
 
 
 def test_what_is_written_for_orchestrators_reads_the_same_in_yaml_1_1():

@@ -2,15 +2,19 @@
 
 import functools
 import json
+import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import uuid
+import zipfile
 
 import numpy as np
 import pytest
 
 import dplq
+from dplq_cli.deployment.bundles import write_bundles
 from support import late_cloud
 from support.dense import Dense
 from support.processes import columns
@@ -135,3 +139,27 @@ def test_nor_does_it_take_a_pooled_site_for_one_that_is_not(processes, first_rel
 def test_a_late_cloud_could_tell_the_second_releases_set_points(processes, installed):
     """So the observer that fails against this release is not simply blind."""
     assert late_cloud.experiment(processes, document("thermostat"), interpreter=installed(SECOND_RELEASE)) > 0.7
+
+
+def test_the_sdist_takes_no_deployment_and_builds_the_whole_wheel(tmp_path):
+    def built(kind, source):
+        command = [
+            sys.executable,
+            "-m",
+            "uv",
+            "build",
+            "--quiet",
+            f"--{kind}",
+            "--out-dir",
+            out := tmp_path / uuid.uuid4().hex,
+        ]
+        subprocess.run([*command, source], check=True)
+        return next(out.glob("dplq*"))
+
+    subprocess.run(["git", "clone", "--quiet", ROOT, checkout := tmp_path / "checkout"], check=True)
+    wheel = zipfile.ZipFile(built("wheel", checkout)).namelist()
+    for folder in ("deployed", "deploy/mine", "docs/mine"):
+        write_bundles(dplq.load("two-area"), checkout / folder)
+    with tarfile.open(sdist := built("sdist", checkout)) as archive:
+        assert not [name for name in archive.getnames() if re.search(r"deployed|mine|\.key|\.crt", name)]
+    assert sorted(zipfile.ZipFile(built("wheel", sdist)).namelist()) == sorted(wheel)

@@ -20,8 +20,9 @@ from dplq.problem.vectors import InputLimits
 from dplq.simulated.plant import SimulatedPlant
 from dplq.wire.values import saturated
 from dplq_agent.loop.protocol import SiteProtocol
-from dplq_agent.privacy.ledger import GroupState, SiteState, enter_releases
+from dplq_agent.privacy.ledger import GroupState, NewReleaseError, SiteState, enter_releases
 from dplq_agent.privacy.release import Mechanism, require_releasable
+from dplq_agent.state.consent import offer_token, use_token
 from dplq_agent.state.set_points import SetPointKeeper
 from dplq_agent.state.store import StateFolder
 
@@ -46,8 +47,13 @@ def start_site(
     if real and seed is not None:
         raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
     require_releasable(scenario)
-    state = _loaded(store, name, seeded=seed is not None)
-    enter_releases(state, agents, seed, allow_new=new_release)
+    try:
+        enter_releases(state := _loaded(store, name, seeded=seed is not None), agents, seed, allow_new=new_release)
+    except NewReleaseError as error:
+        if not use_token(store.folder):
+            mend = f"pass --new-release, or in a container set DPLQ_NEW_RELEASE={offer_token(store.folder)}"
+            raise InputError(f"{error} {mend} within an hour.") from None
+        enter_releases(state := _loaded(store, name, seeded=seed is not None), agents, seed, allow_new=True)
     if all(agent.drifts for agent in agents) and seed is None:
         state.identity = state.identity or secrets.randbits(63)
     store.save_now(state)

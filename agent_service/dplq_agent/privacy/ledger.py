@@ -1,8 +1,6 @@
 """What a site has released, and the rule that nothing is released again without its owner's word."""
 
 import logging
-import os
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -28,6 +26,10 @@ _CHANGED = {
     "trajectory": "trajectory privacy, or the feedback,",
     "disturbance": "disturbance privacy",
 }
+
+
+class NewReleaseError(InputError):
+    """Going on needs the owner's word. The message stops where it would say how to give that."""
 
 
 @dataclass
@@ -69,14 +71,10 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
     """Bring `state` up to date with the scenario, noising the references that are new. Save it before use."""
     latest = {(entry["group"], entry["what"]): entry["privacy"] for entry in state.ledger}
     due = []
-    # Consent by the environment names one release, so that it does no harm if it is left in place.
-    token = f"{state.site}/{len(state.ledger) + 1}"
-    allow_new |= os.environ.get("DPLQ_NEW_RELEASE") == token
-    mend = f"pass --new-release, or in a container set DPLQ_NEW_RELEASE={shlex.quote(token)}."
     for agent in agents:
         known = state.groups.get(agent.name)
         if state.ledger and not known and not allow_new:  # it may well be an old one under a new name
-            raise InputError(f"{agent.name} is new to this site. {_NEEDS_FLAG} {mend}")
+            raise NewReleaseError(f"{agent.name} is new to this site. {_NEEDS_FLAG}")
         for what in agent.budgets:
             same = latest.get((agent.name, what)) == _privacy(agent, what)
             if known and what == "reference":
@@ -86,13 +84,13 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
             if known and what != "reference" and agent.has_simulator and state.reserved and not state.seeded:
                 same = False
                 if not allow_new:
-                    raise InputError(f"The simulator of {agent.name} would start again. {_AGAIN} {mend}")
+                    raise NewReleaseError(f"The simulator of {agent.name} would start again. {_AGAIN}")
             if known and not same and not allow_new:
                 movable = agent.local and what == "reference"
-                free = " `dplq set-reference` moves a set point without one." if movable else ""
+                free = " `dplq set-reference` moves a set point without a release." if movable else ""
                 repooled = latest.get((agent.name, "trajectory"), {}).get("pooled", False) != agent.pooled
                 changed = "pooling" if repooled else _CHANGED[what]
-                raise InputError(f"The {changed} of {agent.name} has changed. {_NEEDS_FLAG} {mend}{free}")
+                raise NewReleaseError(f"The {changed} of {agent.name} has changed.{free} {_NEEDS_FLAG}")
             if not same:
                 due.append((agent, what))
         before = latest.get((agent.name, "trajectory"), {})

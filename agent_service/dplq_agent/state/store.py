@@ -18,7 +18,7 @@ import numpy as np
 
 from dplq.errors import InputError
 from dplq.files.bundle import Manifest
-from dplq.files.disk import accessing, make_folder, require_version, write_atomically
+from dplq.files.disk import accessing, keep_from_git, make_folder, require_version, write_atomically
 from dplq_agent.background import yield_to_ticks
 from dplq_agent.privacy.ledger import GroupState, SiteState
 from dplq_agent.state.requests import Request, waiting_requests
@@ -45,6 +45,7 @@ class StateFolder:
         except BlockingIOError:
             os.close(self._lock)
             raise InputError(f"The state in {folder} is locked: another agent is already running with it.") from None
+        keep_from_git(folder, f"/*{STATE}*", f"/{LOCK}", "/*request-*", "/new-release.json")
         for left in folder.glob(f".{STATE}.*"):  # by a process killed while saving
             left.unlink()
         self._saver = ThreadPoolExecutor(1, initializer=yield_to_ticks)

@@ -13,7 +13,7 @@ from pathlib import Path
 from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.files.bundle import MANIFEST, Bundle, Manifest
-from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
+from dplq.files.disk import accessing, keep_from_git, make_folder, read_bytes, require_version, write_atomically
 from dplq.files.scenario.writer import scenario_files
 from dplq.problem.sites import sites
 from dplq.wire.address import DEFAULT_PORT, Address
@@ -55,7 +55,8 @@ def write_bundles(
     identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
     given = [_address(text, port) for text in cloud_hosts]
     port = given[0].port if given else port
-    authority = Authority.open(make_folder(folder) / "authority", identifier, own_authority, new=new)
+    keep_from_git(make_folder(folder), "/authority/", "/agents/", "/cloud/", "/operator/", "/kubernetes.yaml")
+    authority = Authority.open(folder / "authority", identifier, own_authority, new=new)
     hosts = _vouched(authority, [*(address.host for address in given), *hosts] or _LOCAL)
     record = {"version": VERSION, "deployment": identifier, "hosts": hosts, "port": port}
     write_atomically(folder / _RECORD, json.dumps(record, indent=1).encode())

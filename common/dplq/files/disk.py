@@ -145,6 +145,15 @@ def make_folder(path: Path, *, private: bool = False) -> Path:
     return path
 
 
+def keep_from_git(folder: Path, *patterns: str) -> None:
+    """Add these to the folder's .gitignore. The folder may hold the user's own files too, so it is never `*`."""
+    path = folder / ".gitignore"
+    present = read_bytes(path) if path.exists() else b""
+    if lacking := [line for line in map(str.encode, patterns) if line not in present.splitlines()]:
+        lines = [*present.splitlines(), b"# dplq: keys or true values", *lacking]
+        write_atomically(path, b"\n".join(lines) + b"\n")
+
+
 def require_version(path: Path, version: object, newest: int) -> None:
     if version not in range(1, newest + 1):
         raise InputError(f"{path} has format version {version!r}, and this dplq reads {newest}. Upgrade dplq.")

@@ -13,7 +13,7 @@ import numpy as np
 from dplq.algebra.arrays import Array, spans
 from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
-from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
+from dplq.files.disk import accessing, keep_from_git, make_folder, read_bytes, require_version, write_atomically
 from dplq.problem.agent import Agent
 from dplq.problem.recorded import Recorded, Tick
 from dplq.problem.sites import groups
@@ -177,6 +177,7 @@ def _texts(values: Array) -> list[str]:
 
 def _mark(folder: Path) -> None:
     _check_marker(make_folder(folder))
+    keep_from_git(folder, "/*.csv")
     write_atomically(folder / MARKER, json.dumps({"format": "dplq records", "version": VERSION}).encode())
 
 
