@@ -4,6 +4,7 @@ import http.client
 import json
 import signal
 import socket
+import struct
 from urllib.parse import urlsplit
 
 import pytest
@@ -15,8 +16,9 @@ from dplq_cli.live.server import serving
 from dplq_cloud.loop.coordinator import Coordinator
 from dplq_cloud.monitoring.traces import Traces
 from support.browser import CHROMIUM, opened, plotted
+from support.peers import MockCloud
 from support.processes import columns, wait_for
-from support.scenarios import PRIVACY, local, tanks, written
+from support.scenarios import PRIVACY, document, local, tanks, written
 
 MARKUP = "<img src=x onerror=alert(1)>"
 in_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
@@ -176,3 +178,22 @@ def test_the_cloud_shows_a_pooled_agents_own_entry():
     agents = [dplq.Agent(name, dplq.Model(0.5, 1, W=1), PRIVACY, **options) for name in "ab"]
     traces = Traces(Coordinator(dplq.Scenario(agents, Q=1, R=1), realtime=False, patience=1))
     assert [traces.reply(wire.TraceRequest(agent=name)).agent for name in ("b-3", "b", "c-1", "")] == list("bbaa")
+
+
+@in_browser
+@pytest.mark.long
+def test_the_owners_page_shows_the_limits_and_that_the_cloud_is_held_back(processes):
+    def script(inbox):
+        inbox.get()
+        yield wire.CloudMessage(welcome=wire.Welcome(clock=wire.CLOCK_LOCKSTEP))
+        while message := inbox.get():
+            yield wire.CloudMessage(inputs=wire.Inputs(tick=message.report.tick, inputs=struct.pack("<d", 30)))
+
+    content = document("thermostat")
+    processes.deploy(content | {"agents": content["agents"][:1]})
+    with MockCloud(script) as cloud:
+        processes.port = cloud.port
+        with opened(url_of(processes.agent("upstairs", "--insecure", "--web", 0))) as page:
+            page.wait_for_selector("#owner .note:has-text('holding the cloud back, to keep upstairs within')")
+            page.wait_for_selector("#owner .legend:has-text('highest allowed')")
+            page.screenshot(path=processes.folder / "owner.png")

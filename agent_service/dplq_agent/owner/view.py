@@ -7,6 +7,7 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
+from dplq.control.innovation_tests import first_named
 from dplq.problem.vectors import places, row_places
 from dplq.wire.history import History, Row, choices, panels
 from dplq.wire.metrics import Reading, Samples
@@ -43,10 +44,22 @@ class OwnerView:
             "tick": step and step.tick,
             "connected": self.connected(),
             "fallback": step and step.fallback,
+            "held_back": self._held_back(),
+            "passed_over": self._passed_over(),
             "alarms": list(self._alarms.raised.values()),
             "ledger": [{key: entry[key] for key in ("time", "group", "what", "privacy")} for entry in self._ledger],
             "trace": trace | {"panels": panels(self._scenario.agents[self._choices[name].entry], rows)},
         }
+
+    def _held_back(self) -> str | None:
+        """The agents for which the site is scaling the cloud's input back."""
+        law, agents = self._latest and self._latest[1].law, self._scenario.agents
+        limiter = law.controller.law.limiter if law else None
+        return first_named(agents, [agent.count for agent in agents], limiter.share < 1, None) if limiter else None
+
+    def _passed_over(self) -> int:
+        law = self._latest and self._latest[1].law
+        return int(law.controller.sensors.out_of_range.sum()) if law and law.controller.sensors else 0
 
     def readings(self) -> list[Reading]:
         takers = {name: self._follow(name) for name in self._choices}
@@ -68,6 +81,8 @@ class OwnerView:
             ("dplq_agent_measured", "The latest true output.", lambda: latest("measured", "output")),
             ("dplq_agent_set_point", "That output at the true reference.", lambda: latest("set point", "output")),
             ("dplq_agent_applied", "The latest input applied.", lambda: latest("applied", "input")),
+            ("dplq_agent_holding_back", "Whether the cloud's input is scaled back.", lambda: bool(self._held_back())),
+            ("dplq_agent_passed_over_total", "Readings outside valid_readings.", self._passed_over),
             ("dplq_agent_alarm", "Whether the site has this kind of alarm. The log gives its cause.", alarms),
         ]
 
@@ -79,6 +94,9 @@ class OwnerView:
         aimed = np.where((model.C[:, ~weighed] == 0).all(axis=1), 1, np.nan)
         shares, origin = np.full(count, 1 / count), model.C @ model.operating_state
 
+        state = np.abs(model.C).argmax(axis=1)
+        direct = (np.eye(model.n)[state] == model.C).all(axis=1)  # outputs that are one state, and so have its limits
+
         def mean(values: Array, place: slice) -> Array:
             return np.asarray(shares @ values[place].reshape(count, -1))
 
@@ -89,6 +107,10 @@ class OwnerView:
                 "measured": measured + origin,
                 "set point": aimed * (model.C @ mean(truth.reference, x) + origin),
             }
+            if limiter := truth.law and truth.law.controller.law.limiter:
+                for label, end in zip(("lowest allowed", "highest allowed"), (limiter.low, limiter.high), strict=True):
+                    ends = np.where(direct, mean(np.where(np.isfinite(end), end, np.nan), x)[state], np.nan)
+                    outputs[label] = ends + origin
             return Row(step.tick, outputs, {"applied": mean(step.u, u) + model.operating_input})
 
         return take

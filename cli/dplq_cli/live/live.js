@@ -5,6 +5,8 @@ const POLL_MS = 500, PATIENCE_MS = 5000, MOST_ROWS = 50, MOST_ALARMS = 5;
 const STYLES = {
   "measured": {colour: "#1a1a1a", key: "—", line: {width: 1.3}},
   "set point": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash", shape: "hv"}},
+  "lowest allowed": {colour: "#cc79a7", key: "···", line: {width: 1.2, dash: "dot", shape: "hv"}},
+  "highest allowed": {colour: "#cc79a7", key: "···", line: {width: 1.2, dash: "dot", shape: "hv"}},
   "applied": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "received": {colour: "#9a9a9a", key: "•"},
   "estimate": {colour: "#0072b2", key: "—", line: {width: 1.3}},
@@ -118,6 +120,13 @@ function drawAlarms(cloud, owner) {
   if (lines.join("") !== list.textContent) list.replaceChildren(...lines.map((line) => element("li", line)));
 }
 
+function guards(owner) {
+  return [
+    owner.held_back ? `The site is holding the cloud back, to keep ${owner.held_back} within its limits.` : "",
+    owner.passed_over ? `Readings passed over, as outside valid_readings: ${count(owner.passed_over)}.` : "",
+  ].join(" ").trim();
+}
+
 function summary(cloud, owner) {
   if (!cloud) {
     const link = owner.connected ? "connected" : "no cloud", law = owner.fallback ? ", on its fallback law" : "";
@@ -135,7 +144,7 @@ function draw({cloud, owner}) {
   find("#cloud").hidden = !cloud;
   find("#owner").hidden = !owner;
   if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace);
-  if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), owner.trace);
+  if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), {...owner.trace, note: guards(owner)});
   const {agents, agent} = (owner ?? cloud).trace, {tick: now, period} = cloud ?? owner;
   fillChoice(find("#agent"), agents, agent);
   drawAlarms(cloud, owner);

@@ -1,5 +1,6 @@
 # Two flats hold their own set points in °C, through the weather and a day and night schedule.
-# The cloud learns neither the set points nor the schedules. Try `dplq report thermostat`.
+# Where a flat follows its model, the cloud learns neither its set point nor its schedule.
+# Try `dplq report thermostat`.
 version: 1
 period: 300
 
@@ -29,6 +30,7 @@ agents:
       trajectory: {epsilon: 1, delta: 0.001, adjacency: 0.5}
     private:
       initial_state: [17.5, 18]
+      leeway: {air: 1}                    # no cloud can move the air more than 1 K from its set point
       schedule:                           # one number stands for every state, and only the air is weighed
         - {at: "06:30", reference: 21}
         - {at: "22:30", reference: 17.5}
@@ -38,6 +40,7 @@ agents:
     name: downstairs
     private:
       schedule: [{at: "09:00", reference: 22}, {at: "23:30", reference: 19}]
+      leeway: {air: 1}
       disturbance: *weather
 
 cost:
