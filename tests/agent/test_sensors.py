@@ -46,6 +46,7 @@ def test_a_frozen_sensor_leads_to_the_safe_input_and_control_returns_with_it(tmp
     air, u, alarms = heated(tmp_path, 2000, {"drift": drift}, window=(608, 611), frozen=(610, 1200), step=step)
     assert not u[635:1200].any()
     assert alarms["sensor"] < 645
+    assert not [kind for kind, tick in alarms.items() if 645 < tick < 1200]
     assert air.max() < 24
     assert air[-1] == pytest.approx(air[600], abs=0.15)
 

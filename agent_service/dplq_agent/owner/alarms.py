@@ -50,7 +50,7 @@ class Alarms:
         self._weights = weights * per_value(scenario.agents, "n", lambda agent: agent.local)
         self._by_agent: BlockDiagonal = over_cohorts(cohorts, lambda c: np.ones((1, c.model.n)))
         self._limited = flat(self._agents, lambda agent: agent.limited_states.astype(float)) > 0
-        self._states = ByAgent(scenario.agents, "n")
+        self._states, self._inputs = ByAgent(scenario.agents, "n"), ByAgent(scenario.agents, "m")
         self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
@@ -120,12 +120,17 @@ class Alarms:
     def _causes(self) -> list[str | None]:
         """In the order of `KINDS`."""
         stuck = self._frozen.raised & self._unchecked if self._frozen.raised.any() else self._frozen.raised
+        # A plant on its safe input is no longer steered, so the other tests say nothing of it.
+        steered = ~self._sensors.on_safe_input if self._sensors else np.ones(len(self._at_limit), dtype=bool)
+        at_limit = self._saturation.raised
+        at_limit = at_limit & self._inputs.spread(steered) if at_limit.any() else at_limit
+        far = self._astray.raised & steered if self._astray.raised.any() else self._astray.raised
         frozen, saturated, astray = (
             first_named(self._agents, self._counts, raised, size)
-            for raised, size in ((stuck, "q"), (self._saturation.raised, "m"), (self._astray.raised, None))
+            for raised, size in ((stuck, "q"), (at_limit, "m"), (far, None))
         )
         # A full battery takes no more charge, and that is no fault.
-        dead = self._tested.first(self._dead.raised & ~self._tested.rows_with(self._at_limit), None)
+        dead = self._tested.first(self._dead.raised & ~self._tested.rows_with(self._at_limit | ~steered), None)
         return [
             " ".join(self._faults()[:3]),
             self._blind_sensor() or (frozen and f"{frozen} has long read exactly the same: a stuck sensor?"),
