@@ -61,6 +61,20 @@ def test_so_the_clouds_timing_shows_nothing_of_the_set_point():
     np.testing.assert_allclose(*sent, atol=1e-7, rtol=0)
 
 
+def test_a_cloud_that_polls_slowly_does_not_slow_the_schedule():
+    model = dplq.Model(-3, 1, W=1e-3, continuous=True, period=PERIOD, drift=0.01)
+    agent = dplq.Agent("a", model, PRIVACY, feedback="local", schedule=[(100 * PERIOD, 5)])
+    world = World(dplq.Scenario([agent], Q=10, R=1), {"a": Plant(-3, 1, [0])})
+
+    async def story(world):
+        world.cloud._clock._period = 1.25 * PERIOD
+        return (await world.ticks(110))["a"][:, 0]
+
+    assert np.flatnonzero(world.run(story) > 1)[0] == 101
+    assert sum(not step.fallback for step in world.steps["a"]) > 50
+    assert world.steps["a"][-1].tick >= 108
+
+
 def test_no_reading_is_released_twice():
     world = under_a_fickle_cloud(5)
     assert sum(step.noisy_output is not None for step in world.steps["a"]) <= len(world.plants["a"].history)

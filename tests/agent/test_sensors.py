@@ -172,3 +172,31 @@ def test_a_run_that_ends_on_a_frozen_sensor_fails_with_the_cause_and_has_missed_
     assert np.load(processes.folder / "air.npy").max() < 24
     assert np.isfinite(columns(processes.records / "cloud.csv", "y")).all()
     assert len(rows(processes.records / "cloud.csv")) == 1000
+
+
+@pytest.mark.parametrize("dropout", [np.nan, -127])
+def test_a_frozen_sensor_is_found_although_it_also_drops_readings(dropout):
+    def sensor(tick, y):
+        return y if tick < 400 else np.full(1, dropout if tick % 7 == 0 else 0.7)
+
+    run = drive(flat(valid_readings=(-20, 60), device=HEATER), None, 900, honest=True, noisy=True, sensor=sensor)
+    assert (run.u[430:] == -2.18).all()
+
+
+def test_a_cloud_gets_no_further_while_a_frozen_sensor_is_not_yet_found():
+    scenario, stuck = flat(leeway={"air": 1}, device=HEATER), lambda tick, y: y if tick < 400 else np.ones(1)
+    assert drive(scenario, ATTACKS["constant"], 500, calm=400, noisy=True, sensor=stuck).x[400:, 0].max() < 1 + 1.5
+
+
+@pytest.mark.parametrize("cross", [0.5, 0.9])
+def test_a_pool_does_not_make_up_for_a_member_on_its_safe_input(cross):
+    agent = flat(device=HEATER, count=4, site="s", pooled=True).agents[0]
+    scenario = dplq.Scenario([agent], Q=dplq.Blocks([10, 0]), R=dplq.Blocks(1, cross))
+    run = drive(scenario, None, 1200, honest=True, sensor=lambda tick, y: y * [np.nan if tick > 450 else 1, 1, 1, 1])
+    assert run.x[-1, 0] + 20 < 10
+    assert run.x[-1, 2::2] + 20 == pytest.approx([21] * 3, abs=0.01)
+
+
+def test_valid_readings_must_include_the_set_point():
+    with pytest.raises(dplq.InputError, match="has output 1 at 21, outside the model's valid_readings of -20 to 20"):
+        _ = flat(valid_readings=(-20, 20)).controller

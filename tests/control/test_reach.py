@@ -98,6 +98,15 @@ def test_the_reach_of_simple_plants(A, B, limits, expected):
     np.testing.assert_allclose(np.array(found, float), np.array(expected, float), rtol=1e-6)
 
 
+def test_the_reach_includes_where_the_site_itself_holds_the_plant():
+    assert dplq.analyze(flat(reference=50, leeway={"air": 1})).agents[0].reach[0] == pytest.approx(
+        [46.26] * 2, abs=0.01
+    )
+    scenario = flat()
+    scenario.agents[0].model.state_max[1] = 15
+    assert dplq.analyze(scenario).agents[0].reach[1][1] == pytest.approx(18.64 + 1 / 1.1, abs=0.01)
+
+
 def test_a_real_plant_without_limits_gets_a_warning_in_its_own_units():
     device = Device({"python": "a:B"}, np.zeros(1))
     (warning,) = unprotected(flat(device=device).cohorts)

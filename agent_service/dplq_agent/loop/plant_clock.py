@@ -7,6 +7,7 @@ that reading's term of the twin, and the input that comes back is added from the
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 
@@ -30,15 +31,16 @@ class PlantClock:
     """
 
     def __init__(
-        self, scenario: Scenario, law: LocalFeedback, plants: RealPlants, pacer: Pacer, before: Callable[[], None]
+        self, scenario: Scenario, law: LocalFeedback, plants: RealPlants, pacer: Pacer, before: Callable[[int], None]
     ) -> None:
-        """`before` is called before each input is worked out."""
+        """`before` is called with the slot, before its input is worked out."""
         agents, self._period = scenario.agents, scenario.period
         self._law, self._plants, self._pacer, self._before = law, plants, pacer, before
         self._mixed = not all(agent.local for agent in agents)
         self._local_inputs = per_value(agents, "m", lambda agent: agent.local)
         self._of_outputs, self._of_inputs = means(agents, "q"), means(agents, "m")
         self._progress, self._read_in, self._written_in = asyncio.Condition(), -1, -1
+        self._quickest = math.inf
         self._unreleased: Secret | None = None
         self._nothing = self._of_outputs(np.full(total(agents, "q"), np.nan))
         self._cloud_part: Array | None = None
@@ -57,14 +59,18 @@ class PlantClock:
             slot += 1
 
     async def _tick(self, slot: int) -> None:
+        began = time.monotonic()
         controller, self._reading = self._law.controller, await self._plants.measure("local")
         self._unreleased, self._read_in = self._law.sense(self._reading), slot
         await self._notify()
-        self._before()
+        self._before(slot)
         v = controller.law.without_cloud if self._cloud_part is None else self._cloud_part
         self._applied = await self._plants.apply(controller.act(np.where(self._local_inputs, v, 0)), "local")
         controller.correct_input(self._applied)
-        self._written_in = slot
+        self._written_in, took = slot, time.monotonic() - began
+        self._quickest = min(self._quickest, took)
+        if took > self._quickest + _LATEST * self._period:
+            self._law.twin.innovation_response.settle_again()
         await self._notify()
 
     async def measure(self) -> Secret:

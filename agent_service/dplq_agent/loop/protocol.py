@@ -101,6 +101,11 @@ class SiteProtocol:
         )
         return wire.SiteMessage(join=join)
 
+    def skip_to(self, tick: int) -> None:
+        """Between two ticks: leave out those before this one."""
+        if tick > self.tick and not self.has_released:
+            self.tick, self._answered = tick, None
+
     def reserve(self) -> None:
         """Returns once this tick is reserved on disk. The next ones are reserved early, so that it seldom waits."""
         while self.tick >= self._renew_at:

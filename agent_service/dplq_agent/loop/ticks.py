@@ -61,6 +61,7 @@ class SiteLoop:
         # The process before this one may have released a moment ago.
         start = time.monotonic() + self._period * site.resumed
         self._pacer = Pacer(self._period, start) if self.protocol.realtime_only else None
+        self._first_tick = self.protocol.tick
         self._clock: PlantClock | None = None
         if self._pacer and (law := self.protocol.local):
             real = cast(RealPlants, plants)
@@ -174,6 +175,8 @@ class SiteLoop:
     async def _tick(self, pacer: Pacer) -> None:
         start, outbox, self._answered = time.monotonic(), self._outbox, False
         poll = pacer.tick(start)
+        if self._clock:  # or a cloud that polls slowly would slow the site's count of time, and so its schedule
+            self.protocol.skip_to(self._first_tick + pacer.slot(start))
         self._unread = None
         if not self.protocol.has_released:
             self._take(await self._measure())
@@ -218,12 +221,12 @@ class SiteLoop:
             self._measured = self._simulation.measure()
         return self._measured
 
-    def _update_set_points(self) -> None:
-        self._set_points.update(self.protocol.tick, self.protocol.local)
+    def _update_set_points(self, slot: int) -> None:
+        self._set_points.update(self._first_tick + slot, self.protocol.local)
 
     async def _finish(self) -> None:
         if not self._clock:
-            self._update_set_points()
+            self._set_points.update(self.protocol.tick, self.protocol.local)
         refused, step, state = self.protocol.refused_inputs, self.protocol.finish(), None
         if (count := self.protocol.refused_inputs) > refused and count.bit_count() == 1:
             log.warning("The cloud sent an input far past its bound (%d so far). The fallback law was used.", count)

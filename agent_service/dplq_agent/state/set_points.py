@@ -95,7 +95,7 @@ def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) ->
     reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.n)
     for cohort, place in zip(scenario.cohorts, places([cohort.agent for cohort in scenario.cohorts], "n"), strict=True):
         if place.start < states.stop and states.start < place.stop:
-            if problem := cohort.model.beyond_state_limits(reference, cohort.weighed):
+            if problem := cohort.model.refuses_set_point(reference, cohort.weighed):
                 raise InputError(f"That set point {problem}")
             if problem := beyond_limits(cohort, reference):
                 log.warning("That set point %s", problem)

@@ -140,7 +140,7 @@ def reach_table(scenario: "Scenario") -> Iterator[Block]:
     rows = []
     for agent, cohorts in scenario.entries():
         states = np.flatnonzero(cohorts[0].weighed | agent.limited_states).tolist()
-        shown = listed([reach_of(agent, state) for state in states], _MOST_LISTED)
+        shown = listed([reach_of(agent, cohorts[0], state) for state in states], _MOST_LISTED)
         limited_by = "its site" if agent.limited_states.any() else "input limits" if agent.model.limited else "nothing"
         rows.append((counted(agent.name, agent.count), shown or "–", limited_by))
     yield Table("The furthest that any cloud can move each plant", ["agents", "", "held by"], rows)

@@ -53,13 +53,15 @@ class Scenario(Problem):
         return self.controller if self.fallback_Q is None else Controller(self.agents, self.fallback_Q, self.R)
 
     def _require_limits_fit(self) -> None:
-        for cohort in (cohort for cohort in self.cohorts if cohort.agent.limited_states.any()):
+        for cohort in (
+            cohort for cohort in self.cohorts if cohort.agent.limited_states.any() or cohort.agent.checks_readings
+        ):
             for state in np.flatnonzero(np.isfinite(cohort.agent.leeway) & ~cohort.weighed):
                 problem = "has no weight in Q, and so no set point. Weigh it, or use the model's state_limits."
                 raise InputError(problem, "agents", cohort.entry, "private", "leeway", cohort.model.states[state])
             for number, (_, reference) in enumerate(cohort.agent.set_points):
                 key: Key = ("schedule", number - 1, "reference") if number else ("reference",)
-                if outside := cohort.model.beyond_state_limits(reference, cohort.weighed):
+                if outside := cohort.model.refuses_set_point(reference, cohort.weighed):
                     raise InputError(outside, "agents", cohort.entry, "private", *key)
 
     def entries(self) -> list[tuple[Agent, list[Cohort]]]:

@@ -52,19 +52,24 @@ def _inputs_for_noise(cohort: Cohort) -> Array:
         return np.asarray(1 / np.abs(cohort.model.B / cohort.agent.adjacency("trajectory")[:, None]).max(axis=0))
 
 
-def reach(agent: Agent) -> Array:
+def reach(agent: Agent, cohort: Cohort) -> Array:
     """The least value and the largest to which any cloud can take each state, as two rows in the user's units.
 
     That is where the input limits can take it, within its state_limits, and within the leeway around its lowest and
-    its highest set point. It leaves out the plant's own noise, and takes the load to be that of the operating point.
+    its highest set point. It includes where the own law rests, which is the `cohort`'s. It leaves out the plant's own
+    noise, and takes the load to be that of the operating point.
     """
     (low, high), model = _open_loop_reach(agent.model), agent.model
-    if agent.local:
-        set_points = np.vstack([reference for _, reference in agent.set_points])
-        least = np.maximum(model.state_min, set_points.min(axis=0) - agent.leeway)
-        most = np.minimum(model.state_max, set_points.max(axis=0) + agent.leeway)
-        low, high = np.clip(low, least, most), np.clip(high, least, most)
-    return np.array([low, high])
+    if not agent.limited_states.any():
+        return np.array([low, high])
+    set_points, G = (
+        np.vstack([reference for _, reference in agent.set_points]),
+        (cohort.loop.target or cohort.own_law).G,
+    )
+    rests = (set_points - model.operating_state) @ G.T + model.operating_state
+    least = np.minimum(np.maximum(model.state_min, set_points.min(axis=0) - agent.leeway), rests.min(axis=0))
+    most = np.maximum(np.minimum(model.state_max, set_points.max(axis=0) + agent.leeway), rests.max(axis=0))
+    return np.array([least.clip(low, high), most.clip(low, high)])
 
 
 def unprotected(cohorts: Sequence[Cohort]) -> list[str]:
@@ -72,7 +77,7 @@ def unprotected(cohorts: Sequence[Cohort]) -> list[str]:
     warnings = []
     for cohort in (cohort for cohort in cohorts if cohort.agent.real and not cohort.agent.limited_states.any()):
         agent = cohort.agent
-        states = [reach_of(agent, state) for state in np.flatnonzero(cohort.weighed).tolist()]
+        states = [reach_of(agent, cohort, state) for state in np.flatnonzero(cohort.weighed).tolist()]
         mend = "Give it" if agent.local else "Give it `feedback: local`, and"
         warnings.append(
             f"A faulty or hostile cloud can move the plant of {agent.name}: {listed(states) or 'any state'}. "
@@ -81,9 +86,9 @@ def unprotected(cohorts: Sequence[Cohort]) -> list[str]:
     return warnings
 
 
-def reach_of(agent: Agent, state: int) -> str:
+def reach_of(agent: Agent, cohort: Cohort, state: int) -> str:
     """Such as "air from 5 to 46.2 °C"."""
-    (low, high), name, unit = reach(agent)[:, state], agent.model.states[state], agent.model.units[state]
+    (low, high), name, unit = reach(agent, cohort)[:, state], agent.model.states[state], agent.model.units[state]
     ends = [f"down to {low:.3g}"] * bool(np.isfinite(low)) + [f"up to {high:.3g}"] * bool(np.isfinite(high))
     extent = f"from {low:.3g} to {high:.3g}" if len(ends) == 2 else ends[0] if ends else "without bound"
     other = {0: "", 1: ", and without bound the other way", 2: ""}[len(ends)]

@@ -210,17 +210,20 @@ class Model:
     def has_valid_readings(self) -> bool:
         return bool(np.isfinite([self.reading_min, self.reading_max]).any())
 
-    def beyond_state_limits(self, reference: Array, weighed: Mask) -> str | None:
-        """What is wrong, if a set point lies outside the limits. Only the `weighed` states have one."""
-        rows = np.atleast_2d(reference)
-        outside = np.argwhere(weighed & ((rows < self.state_min) | (rows > self.state_max)))
-        if not len(outside):
-            return None
-        row, state = outside[0]
-        return (
-            f"has {self.states[state]} at {rows[row, state]:g}, outside the model's state_limits of "
-            f"{self.state_min[state]:g} to {self.state_max[state]:g}. Move the set point, or widen the limits."
-        )
+    def refuses_set_point(self, reference: Array, weighed: Mask) -> str | None:
+        """What is wrong, if it lies outside the state_limits or the valid_readings. Only `weighed` states have one."""
+        rows, aimed = np.atleast_2d(reference), ~self.C[:, ~weighed].any(axis=1)
+        outputs = [f"output {name}" for name in self.outputs]
+        for key, names, values, counted, low, high in (
+            ("state_limits", self.states, rows, weighed, self.state_min, self.state_max),
+            ("valid_readings", outputs, rows @ self.C.T, aimed, self.reading_min, self.reading_max),
+        ):
+            for row, each in np.argwhere(counted & ((values < low) | (values > high))):
+                return (
+                    f"has {names[each]} at {values[row, each]:g}, outside the model's {key} of {low[each]:g} to "
+                    f"{high[each]:g}. Move the set point, or widen the limits."
+                )
+        return None
 
     @property
     def departure_limits(self) -> Array:

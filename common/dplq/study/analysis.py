@@ -189,7 +189,7 @@ def _agent(
         hidden=sizes,
         pooled=agent.pooled,
         habit=habits(agent),
-        reach=[[end if math.isfinite(end) else None for end in ends] for ends in reach(agent).T.tolist()],
+        reach=[[end if math.isfinite(end) else None for end in ends] for ends in reach(agent, cohorts[0]).T.tolist()],
         delay_margin=min(margins[cohort.number] for cohort in cohorts),
         settling_ticks=max(cohort.loop.settling_ticks for cohort in cohorts),
         not_hidden=not_hidden(agent, sizes),

@@ -48,9 +48,11 @@ class LocalController:
 
     def act(self, v: Array) -> Secret:
         z = self.estimate = self.estimate if self.has_reading else self.prior
-        u = self.law.inputs(z, v)
-        if self.sensors:
-            u = self.sensors.inputs(u)
+        if sensors := self.sensors:
+            v = sensors.unless_doubtful(v, self.law.without_cloud)
+            u = sensors.inputs(self.law.inputs(self.law.at_rest(z, sensors.on_safe_input), v))
+        else:
+            u = self.law.inputs(z, v)
         self.prior, self.has_reading = self._filter.predict(z, u), False
         return u
 

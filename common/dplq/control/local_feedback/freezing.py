@@ -24,7 +24,10 @@ _MEMORY = 0.9
 
 
 class FreezeTest:
-    """`frozen` marks outputs, each until it changes. None is marked before it has stood for its agent's `ticks`."""
+    """`frozen` marks outputs, each until it changes. None is marked before it has stood for its agent's `ticks`.
+
+    Agents are `doubtful` as soon as they should have moved, and have not.
+    """
 
     def __init__(self, cohorts: Sequence[Cohort], ticks: Array) -> None:
         agents, self._least_ticks = [cohort.agent for cohort in cohorts], np.maximum(ticks, _LEAST_TICKS)
@@ -39,26 +42,30 @@ class FreezeTest:
         self._last = self._resolution = np.full(len(self._noise), np.nan)
         self._age = self._sum = self._jolt = self._bias = self._start = self._steady = np.zeros(len(self._noise))
         self._window, self._prediction = np.zeros(len(sizes)), Secret(np.zeros(sizes.sum()))
+        self.doubtful: Mask = np.zeros(len(sizes), dtype=bool)
         self.frozen: Mask = np.zeros(len(self._noise), dtype=bool)
 
-    def see(self, y: Secret, prior: Secret, innovation: Secret, *, good: Mask, was_blind: Mask) -> None:
+    def see(self, y: Secret, prior: Secret, innovation: Secret, *, good: Mask, was_lost: Mask) -> None:
+        """A reading that is not `good` only pauses the tests. They start again for agents that were long without."""
         changed = good & (y != self._last)
         self._resolution = np.fmin(self._resolution, np.where(changed, np.abs(y - self._last), np.nan))
-        self._last, restart = np.where(good, y, self._last), changed | ~good | self._outputs.spread(was_blind)
-        allowed = _STEPS * np.fmax(self._resolution, self._noise)
-        found = self._left_behind(prior, restart, allowed) | self._winding_up(innovation, restart, allowed)
-        self.frozen = ~changed & (self.frozen | found)
-        self._bias = np.where(good & ~self._drifts, _MEMORY * self._bias + (1 - _MEMORY) * innovation, self._bias)
+        self._last, restart = np.where(good, y, self._last), changed | self._outputs.spread(was_lost)
+        allowed, used = _STEPS * np.fmax(self._resolution, self._noise), ~self._outputs.spread(self._outputs.any(~good))
+        innovation = Secret(np.where(used, innovation, 0))
+        found = self._left_behind(prior, restart, allowed, used) | self._winding_up(innovation, restart, allowed)
+        self.frozen = ~changed & (self.frozen | (found & used))
+        self._bias = np.where(used & ~self._drifts, _MEMORY * self._bias + (1 - _MEMORY) * innovation, self._bias)
 
     def applied(self, u: Secret) -> None:
         """Without drift, a lasting load shows as a steady innovation, which the prediction must go on getting."""
         self._prediction = self._filter.predict(self._filter.update(self._prediction, Secret(self._steady)), u)
 
-    def _left_behind(self, prior: Secret, restart: Mask, allowed: Array) -> Mask:
+    def _left_behind(self, prior: Secret, restart: Mask, allowed: Array, used: Mask) -> Mask:
         """At the end of a window in which none of an agent's readings changed: where its prediction has moved on."""
         self._window = np.where(self._outputs.any(restart), 0, self._window + 1)
-        ended = self._window >= self._least_ticks
+        ended = (self._window >= self._least_ticks) & self._outputs.any(used)
         moved = np.abs(self._filter.outputs(self._prediction) - self._start) > allowed
+        self.doubtful = (self._window > 0) & self._outputs.any(moved)
         self._window = np.where(ended, 0, self._window)
         fresh = self._window == 0
         self._prediction = Secret(np.where(fresh[..., self._agent_of_state], prior, self._prediction))

@@ -26,6 +26,7 @@ class SensorCheck:
         self._safe_input = flat(agents, _safe_input) - origin.input
         self._most_blind = np.repeat([_blind_ticks(agent) for agent in agents], counts)
         self._outputs, self._inputs = ByAgent(agents, "q"), ByAgent(agents, "m")
+        self._has_limits = np.repeat([bool(agent.device and agent.limited_states.any()) for agent in agents], counts)
         self._freezing = FreezeTest(cohorts, self._most_blind)
         self.blind = self.out_of_range = np.zeros(sum(counts), dtype=np.int64)
         self.on_safe_input: Mask = np.zeros(sum(counts), dtype=bool)
@@ -42,12 +43,16 @@ class SensorCheck:
         """
         missing = ~np.isfinite(y)
         invalid = ~missing & ((y < self._min) | (y > self._max))
-        self._freezing.see(y, prior, innovation, good=~(missing | invalid), was_blind=self.blind > 0)
+        self._freezing.see(y, prior, innovation, good=~(missing | invalid), was_lost=self.on_safe_input)
         missing, invalid, frozen = (self._outputs.any(flags) for flags in (missing, invalid, self.frozen))
         self.blind = np.where(missing | invalid | frozen, self.blind + 1, 0)
         self.out_of_range = self.out_of_range + invalid
         self.on_safe_input = frozen | (self.blind > self._most_blind)
         return self._outputs.spread(self.blind > 0), self._outputs.spread(missing | frozen | (self.blind > 1))
+
+    def unless_doubtful(self, v: Array, without_cloud: Array) -> Array:
+        """Limits can't be kept on a reading that may be frozen, so the cloud is shut out until that is settled."""
+        return np.where(self._inputs.spread(self._freezing.doubtful & self._has_limits), without_cloud, v)
 
     def inputs(self, u: Secret) -> Secret:
         """What to apply in place of u."""
