@@ -16,7 +16,8 @@ def init(
     example: Annotated[
         str,
         Argument(
-            help="starter, thermostat, ten-area, load-step, hidden-load, two-area, homes, platoon, building or rtu."
+            help="starter, thermostat, ten-area, load-step, hidden-load, two-area, homes, platoon, building, rtu, "
+            "fleet or demand-response."
         ),
     ] = "starter",
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path("scenario.yaml"),

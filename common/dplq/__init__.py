@@ -11,6 +11,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
+from dplq.problem.fleet import Fleet, Target, Total
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy, noise_multiplier
 from dplq.problem.weights import Blocks, Link
@@ -18,6 +19,8 @@ from dplq.problem.weights import Blocks, Link
 if TYPE_CHECKING:
     from dplq.study.analysis import Analysis, analyze
     from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
+    from dplq.study.fleet.simulation import FleetSimulation, simulate_fleet
+    from dplq.study.fleet.sizing import FleetAnalysis, FleetCalibration, analyze_fleet, calibrate_fleet
     from dplq.study.plots.tradeoff import plot_tradeoff
     from dplq.study.simulation import Simulation, simulate
 
@@ -29,6 +32,10 @@ __all__ = [
     "CostCalibration",
     "Disturbance",
     "ErrorCalibration",
+    "Fleet",
+    "FleetAnalysis",
+    "FleetCalibration",
+    "FleetSimulation",
     "InputError",
     "Link",
     "Model",
@@ -36,13 +43,18 @@ __all__ = [
     "RunError",
     "Scenario",
     "Simulation",
+    "Target",
+    "Total",
     "analyze",
+    "analyze_fleet",
     "calibrate_cost",
+    "calibrate_fleet",
     "calibrate_mse",
     "load",
     "noise_multiplier",
     "plot_tradeoff",
     "simulate",
+    "simulate_fleet",
 ]
 
 
@@ -55,7 +67,11 @@ def load(scenario: str | PathLike[str]) -> Scenario:
 
 def __getattr__(name: str) -> Any:
     """`dplq.study` is loaded on first use, so that the services never load it."""
-    for module in ("analysis", "calibration", "simulation", "plots.tradeoff") if name in __all__ else ():
+    for module in (
+        ("analysis", "calibration", "simulation", "fleet.simulation", "fleet.sizing", "plots.tradeoff")
+        if name in __all__
+        else ()
+    ):
         if found := getattr(import_module(f"dplq.study.{module}"), name, None):
             return found
     raise AttributeError(f"module 'dplq' has no attribute {name!r}")

@@ -11,6 +11,7 @@ import dplq
 from dplq.files.scenario.reader import examples
 from dplq.files.scenario.writer import scenario_files
 from dplq.problem.sites import sites
+from support.fleets import FLEETS
 from support.scenarios import REFERENCE, ROOT, document, tanks, written
 
 TEXT = """\
@@ -186,7 +187,11 @@ def test_weak_privacy_gets_one_note(cli, caplog, tmp_path):
     assert sum("protects little" in message for message in caplog.messages) == 1
 
 
-@pytest.mark.parametrize("name", [*examples(), REFERENCE / "mixed.yaml"], ids=lambda name: str(name)[-12:])
+@pytest.mark.parametrize(
+    "name",
+    [*[name for name in examples() if name not in FLEETS], REFERENCE / "mixed.yaml"],
+    ids=lambda name: str(name)[-12:],
+)
 def test_a_written_scenario_reads_back_to_the_same_results(name, tmp_path):
     scenario = dplq.load(name)
     for file, data in scenario_files(scenario, private=True).items():

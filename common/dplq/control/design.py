@@ -23,7 +23,8 @@ class Scenario(Problem):
     """Minimise the long-run average of (x − x̄)'Q(x − x̄) + u'Ru over all agents' states and inputs.
 
     Q and R are each a whole matrix, a number (times the identity), or `Blocks`. `period` is in seconds;
-    by default it is the models' own, or else 1.
+    by default it is the models' own, or else 1. With a `fleet`, every agent is a member, and Q and R are one
+    member's.
     """
 
     @cached_property
@@ -32,9 +33,10 @@ class Scenario(Problem):
 
     @cached_property
     def controller(self) -> Controller:
+        self.require_no_fleet()
         # First, since their failure names the agent.
         _ = [(cohort.own_law, cohort.departures.own_law) for cohort in self.cohorts if cohort.agent.local]
-        self._require_limits_fit()
+        self.require_limits_fit()
         return Controller([cohort.agent for cohort in self.cohorts], self.Q, self.R)
 
     def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
@@ -52,10 +54,8 @@ class Scenario(Problem):
         """Of a site's part: its law for ticks without a cloud."""
         return self.controller if self.fallback_Q is None else Controller(self.agents, self.fallback_Q, self.R)
 
-    def _require_limits_fit(self) -> None:
-        for cohort in (
-            cohort for cohort in self.cohorts if cohort.agent.limited_states.any() or cohort.agent.checks_readings
-        ):
+    def require_limits_fit(self) -> None:
+        for cohort in (c for c in self.cohorts if c.agent.limited_states.any() or c.agent.checks_readings):
             for state in np.flatnonzero(np.isfinite(cohort.agent.leeway) & ~cohort.weighed):
                 problem = "has no weight in Q, and so no set point. Weigh it, or use the model's state_limits."
                 raise InputError(problem, "agents", cohort.entry, "private", "leeway", cohort.model.states[state])
@@ -63,6 +63,10 @@ class Scenario(Problem):
                 key: Key = ("schedule", number - 1, "reference") if number else ("reference",)
                 if outside := cohort.model.refuses_set_point(reference, cohort.weighed):
                     raise InputError(outside, "agents", cohort.entry, "private", *key)
+
+    def require_no_fleet(self) -> None:
+        if self.fleet:
+            raise InputError(f"{self.name} is a fleet. Use analyze_fleet, calibrate_fleet or simulate_fleet.")
 
     def entries(self) -> list[tuple[Agent, list[Cohort]]]:
         """Each entry with its cohorts."""

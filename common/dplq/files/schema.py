@@ -1,7 +1,7 @@
 """The keys of a scenario file. Shapes and ranges are checked by the classes that the values go to."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
@@ -18,6 +18,7 @@ TEXT_KEYS = frozenset(
         "units",
         "inputs",
         "input_units",
+        "keyholders",
         "between",
         "host",
         "encoding",
@@ -66,6 +67,8 @@ class MatrixFile(TextFormat):
 
 
 class SeriesFile(TextFormat):
+    fills_gaps: ClassVar[bool] = True
+
     file: str | None = None
     name: str | None = Field(None, description="The variable, in a file that has several.")
     column: Annotated[Any, WithJsonSchema(_COLUMN)] = Field(None, description="A name, or a number from 1.")
@@ -163,9 +166,22 @@ class DisturbanceSection(SeriesFile):
     """d = (value − offset)·scale. Give either file and column, or values."""
 
     values: Values = None
+    columns: Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": _COLUMN}]})] = (
+        Field(None, description="In a fleet: a pattern such as home_*, or a list. An entry's agents take them in turn.")
+    )
     speed: Number = Field(1, description="How many times faster than recorded it is played.")
     scale: Number = 1
     offset: Number | None = Field(None, description="By default the first value.")
+
+
+class TargetSection(DisturbanceSection):
+    """target = (value − offset)·scale, with no offset by default. A gap is a time without a target."""
+
+    fills_gaps: ClassVar[bool] = False
+
+    values: Annotated[
+        Any, WithJsonSchema({"anyOf": [*_ARRAY, {"type": "array", "items": {"type": ["number", "null"]}}]})
+    ] = None
 
 
 Disturbances = DisturbanceSection | list[DisturbanceSection | None] | None
@@ -248,10 +264,16 @@ class PrivateSection(Section):
     ] = None
 
 
+class OwnCost(Section):
+    Q: Values
+    R: Values
+
+
 class AgentSection(Section):
     name: str
     model: str
-    privacy: PrivacySection
+    privacy: PrivacySection | None = Field(None, description="Needed, except in a fleet.")
+    cost: OwnCost | None = Field(None, description="In a fleet: this entry's own, in place of the scenario's.")
     count: Whole | None = Field(None, description="That many agents, named NAME-1, NAME-2, …")
     site: str | None = Field(None, description="Agents of one site share a process and a stream.")
     feedback: Literal["cloud", "local"] = Field("cloud", description="Who closes the loop: the cloud, or the site.")
@@ -272,6 +294,35 @@ class CostSection(Section):
     links: list[LinkSection] = Field(default_factory=list)
 
 
+Goal = Annotated[Any, BeforeValidator(lambda given: given, json_schema_input_type=float | TargetSection | None)]
+
+
+class TotalSection(Section):
+    of: dict[str, Number] = Field(description="{state or input: factor}: a member's share, in its own units.")
+    range: Values = Field(description="[low, high]: each share is clipped to it before it is reported.")
+    weight: Number | None = Field(None, description="The price, for each member, of (the error ÷ the members)².")
+    drift: Number | None = Field(None, description="The variance per tick of the mean share's unmodelled changes.")
+    target: Goal = Field(None, description="For the whole total: a number, or a series. A gap is no target.")
+    at_most: Goal = Field(None, description="A soft cap, in place of a target.")
+
+
+class FleetPrivacy(Section):
+    epsilon: Number
+    delta: Number
+    duration: Number = Field(description="All that a member reports in any span of that many seconds is hidden.")
+
+
+class FleetSection(Section):
+    """Makes every agent a member, which reports only its masked shares of the totals."""
+
+    privacy: FleetPrivacy
+    keyholders: list[str] = Field(description="The parties that hold the masks. One of them must be honest.")
+    quorum: Number = Field(0.5, description="The part of the members that must be present for the cloud to steer.")
+    horizon: Number | None = Field(None, description="Seconds that the cloud looks ahead. By default 12 periods.")
+    enrolled: Whole | None = Field(None, description="How many members have signed up, if not all.")
+    totals: dict[str, TotalSection]
+
+
 class ScenarioFile(Section):
     """A dplq scenario."""
 
@@ -280,3 +331,4 @@ class ScenarioFile(Section):
     models: dict[str, ModelSection]
     agents: list[AgentSection]
     cost: CostSection
+    fleet: FleetSection | None = None

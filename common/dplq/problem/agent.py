@@ -44,13 +44,15 @@ class Agent:
     and a stream. With `feedback="local"` the site closes the loop itself, and the cloud only coordinates.
     A `pooled` entry releases only the mean of its agents. `pool` is how many agents each released row stands for.
     `leeway` gives, by a state's name, how far the cloud may move it from its set point.
+
+    Without `privacy` it is a member of a fleet, and has local feedback. A member may have a `cost` (Q, R) of its own.
     """
 
     def __init__(
         self,
         name: str,
         model: Model,
-        privacy: Privacy,
+        privacy: Privacy | None = None,
         *,
         count: int | None = None,
         site: str | None = None,
@@ -63,17 +65,24 @@ class Agent:
         device: Device | None = None,
         pooled: bool = False,
         leeway: Mapping[str, float] | None = None,
+        cost: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
-        self.name = _checked_name(name, "name")
-        self.site = None if site is None else _checked_name(site, "site")
+        self.name = checked_name(name, "name")
+        self.site = None if site is None else checked_name(site, "site")
         if not isinstance(model, Model):
             raise InputError("must be a Model. Wrap a StateSpace with Model.from_system.", "model")
-        self.model, self.feedback = model, _checked_feedback(feedback)
+        self.member, self.cost = privacy is None, cost
+        self.model, self.feedback = model, _checked_feedback("local" if self.member else feedback)
+        if self.member and pooled:
+            raise InputError("is not for a fleet, whose masks already leave the cloud only totals.", "pooled")
+        if cost is not None and not self.member:
+            raise InputError("is only for the members of a fleet.", "cost")
         self.numbered = count is not None
         self.count = 1 if count is None else as_count(count, "count")
         self._set_pooled(pooled)
         self.disturbance, self.device = disturbance, device
-        self._protect(privacy)
+        if privacy is not None:
+            self._protect(privacy)
         self.initial_estimate = self._per_agent(initial_estimate, "initial_estimate")
         for key, given in (("state_limits", model.has_state_limits), ("valid_readings", model.has_valid_readings)):
             if given and not self.local:
@@ -92,6 +101,10 @@ class Agent:
             with under("schedule"):
                 self.schedule = Schedule(schedule, self._per_agent) if schedule else None
             self.series = _one_per_column(disturbance, model)
+            if not self.member and any(one.values.ndim > 1 for one in self.series if one):
+                raise InputError(
+                    "must be one series. Only the members of a fleet can have a column each.", "disturbance"
+                )
             if disturbance and device:
                 raise InputError("drives dplq's own simulation only, and this agent has a plant.", "disturbance")
             if device and self.count > 1 and site is None:
@@ -178,7 +191,19 @@ class Agent:
             return self
         one = self.unpooled()._reduced(lambda rows: rows[row])
         one.name, one.schedule = f"{self.name}-{row + 1}", self.schedule and self.schedule.single(row)
+        one.series = tuple(series and series.for_agents(range(row, row + 1)) for series in self.series)
         return one
+
+    def part(self, rows: range, name: str, site: str | None) -> Self:
+        """Some of a fleet entry's agents, as an entry of their own."""
+        if len(rows) == 1:
+            return self.single(rows[0])
+        chosen = slice(rows.start, rows.stop, rows.step)
+        some = self._reduced(lambda values: values[chosen])
+        some.name, some.site, some.count, some.numbered = name, site, len(rows), True
+        some.schedule = self.schedule and self.schedule.single(chosen)
+        some.series = tuple(series and series.for_agents(rows) for series in self.series)
+        return some
 
     def _reduced(self, pick: Callable[[Array], Array]) -> Self:
         one, vectors = copy.copy(self), (self.initial_estimate, self.reference, self.initial_state)
@@ -189,6 +214,8 @@ class Agent:
     @property
     def budgets(self) -> dict[str, Budget]:
         """The guarantees that apply, by what they protect."""
+        if self.member:
+            return {}
         privacy = self.privacy
         stated = {"reference": None if self.drifts else privacy.reference, "trajectory": privacy.trajectory}
         return {what: budget for what, budget in (stated | {"disturbance": privacy.disturbance}).items() if budget}
@@ -284,7 +311,7 @@ def _checked_feedback(feedback: Feedback) -> Feedback:
     return feedback
 
 
-def _checked_name(name: str, key: str) -> str:
+def checked_name(name: str, key: str) -> str:
     """Names become file names and certificate subjects."""
     if not isinstance(name, str) or not name.isprintable() or not 0 < len(name.encode()) <= limits.NAME_BYTES:
         raise InputError(f"must be printable text of 1 to {limits.NAME_BYTES} bytes, not {name!r}.", key)

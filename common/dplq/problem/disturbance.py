@@ -1,5 +1,8 @@
 """A recorded disturbance, which drives a simulated plant."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,13 +14,14 @@ class Disturbance:
     """Samples of d, `sample_period` seconds apart or each at its `time`. They are interpolated, and the last is held.
 
     `time` is in seconds or `datetime64`, in any order, and the earliest is the start of the run. The samples are played
-    `speed` times faster than they were recorded.
+    `speed` times faster than they were recorded. In a fleet, `values` may have several columns, which an entry's
+    agents take in turn and round again.
     """
 
     def __init__(
         self, values: ArrayLike, sample_period: float | None = None, speed: float = 1, *, time: ArrayLike | None = None
     ) -> None:
-        self.values = _as_series(values, "values")
+        self.values = np.atleast_1d(as_array(values, "values"))
         self.speed = as_number(speed, "speed")
         self.time: Array | None = None
         """Seconds from the first sample, if they are uneven. `sample_period` is then their mean step."""
@@ -46,13 +50,29 @@ class Disturbance:
         return recorded / self.speed
 
     def at(self, seconds: Array) -> Array:
-        if self.time is not None:
-            return np.asarray(np.interp(seconds * self.speed, self.time, self.values))
+        """A value for each of `seconds`, or a row if there are several columns."""
         last = len(self.values) - 1
-        position = np.minimum(seconds * self.speed / self.sample_period, last)
+        if self.time is None:
+            position = np.minimum(seconds * self.speed / self.sample_period, last)
+        elif self.values.ndim == 1:
+            return np.asarray(np.interp(seconds * self.speed, self.time, self.values))
+        else:
+            position = np.interp(seconds * self.speed, self.time, np.arange(last + 1))
         before = position.astype(int)
         rise = self.values[np.minimum(before + 1, last)] - self.values[before]
-        return np.asarray(self.values[before] + (position - before) * rise)
+        return np.asarray(self.values[before] + ((position - before) * rise.T).T)
+
+    @property
+    def columns(self) -> int:
+        return 1 if self.values.ndim == 1 else self.values.shape[1]
+
+    def for_agents(self, rows: range) -> Self:
+        """For those agents of an entry, as an entry of their own."""
+        if self.values.ndim == 1:
+            return self
+        other, chosen = copy.copy(self), np.array(rows[: self.columns]) % self.columns
+        other.values = self.values[:, chosen if len(chosen) > 1 else chosen[0]]
+        return other
 
 
 def _as_series(values: ArrayLike, key: str) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq import limits
-from dplq.algebra.arrays import Array, as_covariance, as_number
+from dplq.algebra.arrays import Array, as_covariance, as_number, require_definite
 from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
+from dplq.problem.fleet import Fleet
 from dplq.problem.vectors import places, row_places
-from dplq.problem.weights import Blocks, Link, Weight, as_weight, with_links
+from dplq.problem.weights import Blocks, Link, OwnWeights, Weight, as_weight, with_links
 
 
 class Problem:
@@ -27,6 +28,7 @@ class Problem:
         period: float | None = None,
         links: Sequence[Link] = (),
         name: str = "scenario",
+        fleet: Fleet | None = None,
     ) -> None:
         self.name, self.agents = name, tuple(agents) if isinstance(agents, Iterable) else ()
         if not self.agents or not all(isinstance(agent, Agent) for agent in self.agents):
@@ -47,6 +49,13 @@ class Problem:
         self._check_names()
         states = [(agent.model.n, agent.count) for agent in self.agents]
         inputs = [(agent.model.m, agent.count) for agent in self.agents]
+        self.fleet = fleet
+        self._check_membership()
+        if fleet:
+            self._set_own_costs(Q, R, links)
+            with under("fleet"):
+                fleet.check(dict.fromkeys(agent.model for agent in self.agents), self.count, self.period)
+            return
         self._check_pooling(Q, R, links)
         with under("cost"):
             self.Q = as_weight(Q, "Q", states, "state", strict=False)
@@ -104,6 +113,37 @@ class Problem:
             if abs(own - common) > 1e-9 * common:
                 raise InputError(f"is {common:g} s, but model {name} is sampled every {own:g} s.", "period")
         return common
+
+    def _check_membership(self) -> None:
+        if not isinstance(self.fleet, Fleet | None):
+            raise InputError("must be a Fleet.", "fleet")
+        for entry, agent in enumerate(self.agents):
+            if agent.member and not self.fleet:
+                raise InputError("is missing. Only the members of a fleet go without.", "agents", entry, "privacy")
+            if self.fleet and not agent.member:
+                raise InputError("can't stand beside `fleet`, whose privacy is for all.", "agents", entry, "privacy")
+
+    def _set_own_costs(self, Q: ArrayLike | Blocks, R: ArrayLike | Blocks, links: Sequence[Link]) -> None:
+        """In a fleet, a matrix is one member's. Each entry then keeps its own, in `cost`."""
+        apart = "is not for a fleet, whose members are coupled only through its totals."
+        if links:
+            raise InputError(apart, "cost", "links")
+        for key, weight in (("Q", Q), ("R", R)):
+            if isinstance(weight, Blocks) and np.any(weight.cross):
+                raise InputError(apart, "cost", key, "cross")
+        shared = [weight.own if isinstance(weight, Blocks) else weight for weight in (Q, R)]
+        agents, costs = list(map(copy.copy, self.agents)), []
+        for entry, agent in enumerate(agents):
+            with under("agents", entry, "cost") if agent.cost else under("cost"):
+                own_Q, own_R = agent.cost or shared
+                Q_own = as_covariance(own_Q, "Q", agent.model.n, "state of a member")
+                require_definite(
+                    R_own := as_covariance(own_R, "R", agent.model.m, "input of a member"), "R", strict=True
+                )
+            agent.cost = Q_own, R_own
+            costs.append((Q_own, R_own))
+        self.agents, counts = tuple(agents), [agent.count for agent in agents]
+        self.Q, self.R = (OwnWeights(blocks, counts) for blocks in zip(*costs, strict=True))
 
     def _check_pooling(self, Q: ArrayLike | Blocks, R: ArrayLike | Blocks, links: Sequence[Link]) -> None:
         """A mean is all that the cloud needs only if the cost treats all agents alike."""

@@ -44,8 +44,8 @@ class Schedule:
                 )
         self._times, self._order = np.array(sorted(times)), [times[time] for time in sorted(times)]
 
-    def single(self, row: int) -> Self:
-        """For one agent of an entry."""
+    def single(self, row: int | slice) -> Self:
+        """For one agent of an entry, or some."""
         one = copy.copy(self)
         one.entries = [(at, values[row] if values.ndim == 2 else values) for at, values in self.entries]
         return one

@@ -3,6 +3,7 @@
 Either way x'Qx = local(x) + between(pool(x)), where sites can work out `local` and `pool` apart.
 """
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -170,6 +171,24 @@ class BlockWeight:
             roots = np.sqrt([count for _, count in classes])
             matrix += np.kron(np.outer(roots, roots), self._cross)
         return matrix
+
+
+class OwnWeights(BlockWeight):
+    """A fleet's: each entry has its own block, and nothing lies between agents."""
+
+    def __init__(self, blocks: Sequence[Array], counts: Sequence[int]) -> None:
+        super().__init__(Blocks(0), [(len(block), count) for block, count in zip(blocks, counts, strict=True)], "")
+        self._local = BlockDiagonal(zip(blocks, counts, strict=True))
+        places = spans([size * count for size, count in self._sizes])
+        self._by_start = {place.start: block for place, block in zip(places, blocks, strict=True)}
+        self._starts = list(self._by_start)
+
+    def own_blocks(self, place: slice, size: int) -> list[Array]:
+        return [self._by_start[self._starts[bisect.bisect(self._starts, place.start) - 1]]]
+
+    def diagonal(self, sizes: Sizes) -> Array:
+        pairs = zip(self._by_start.values(), self._sizes, strict=True)
+        return np.concatenate([np.tile(np.diag(block), count) for block, (_, count) in pairs])
 
 
 Weight = DenseWeight | BlockWeight

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret, bounded, spans, square_root
+from dplq.algebra.arrays import Array, Secret, bounded, square_root
 from dplq.algebra.blocks import BlockDiagonal
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
@@ -74,10 +74,17 @@ def require_bounded(cost: float) -> None:
 def _disturbances(groups: Sequence[Agent], period: float, start: int) -> Iterator[Array]:
     """E d(k) for each tick."""
     E = BlockDiagonal((group.model.E, group.count) for group in groups)
-    columns = spans([len(group.series) for group in groups])
-    each = np.concatenate([group.flat(np.r_[own]) for group, own in zip(groups, columns, strict=True)])
+    series = [one for group in groups for one in group.series]
+    firsts = iter(np.cumsum([0, *(one.columns if one else 1 for one in series)]))
+    each = np.concatenate(
+        [
+            np.column_stack(
+                [next(firsts) + np.arange(g.count) % (one.columns if one else 1) for one in g.series]
+            ).ravel()
+            for g in groups
+        ]
+    )
     for first in itertools.count(start, _BATCH):
         seconds = np.arange(first, first + _BATCH) * period
-        series = [one.at(seconds) if one else np.zeros(_BATCH) for group in groups for one in group.series]
-        for d in np.transpose(series):
+        for d in np.column_stack([one.at(seconds) if one else np.zeros(_BATCH) for one in series]):
             yield E(d[each])

@@ -56,11 +56,12 @@ class LocalController:
         self.prior, self.has_reading = self._filter.predict(z, u), False
         return u
 
-    def correct_input(self, u: Secret) -> None:
+    def correct_input(self, u: Secret) -> Secret:
         """After `act`: what a real plant got instead. Where that is NaN, it is taken to have kept its last input."""
         self._applied = Secret(np.where(np.isnan(u), self._applied, u))
         self.prior = self._filter.predict(self.estimate, self._applied)
+        return self._applied
 
-    def states(self) -> Secret:
-        """The estimate, without its disturbances."""
-        return Secret(self._states(self.estimate))
+    def states(self, z: Secret | None = None) -> Secret:
+        """The estimate, or another like it, without its disturbances."""
+        return Secret(self._states(self.estimate if z is None else z))

@@ -10,6 +10,7 @@ So the cloud can't take a plant outside, nor hinder one that is on its way back.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from dplq.algebra.arrays import Array, Secret, spans
 from dplq.control.cohorts import Cohort, of_own_laws, over_cohorts
 from dplq.control.local_feedback.predictions import Predictions, predictions
 from dplq.problem.vectors import ByAgent, InputLimits, flat, means
+
+_TINY, _FEW_ROWS = 1e-300, 8
 
 
 class Limiter:
@@ -37,6 +40,8 @@ class Limiter:
         self._quantity = _quantities(cohorts, lambda c: rows[c].quantity)
         counts = [cohort.count for cohort in cohorts]
         self._first_rows = np.cumsum([0, *np.repeat([len(rows[c].quantity) for c in cohorts], counts)[:-1]])
+        sizes = {len(each.quantity) for each in rows.values()}
+        self._rows_each = max(sizes) if len(sizes) == 1 and max(sizes) <= _FEW_ROWS else 0
         self._inputs = ByAgent(agents, "m")
         pooled = any(c.pool > 1 and c.agent.limited_states.any() for c in cohorts)
         self._uneven = _UnevenShares(cohorts, rows) if pooled else None
@@ -55,9 +60,11 @@ class Limiter:
         if self._uneven:
             alone, own = self._uneven.corrected(alone, own)
         room = np.maximum(np.where(added > 0, self._high - alone, alone - self._low), 0)
-        size = np.abs(added)
-        shares: Array = np.divide(room, size, out=np.ones(np.broadcast(room, size).shape), where=size > room)
-        self.share = np.minimum.reduceat(shares, self._first_rows, axis=-1)
+        shares = (room + _TINY) / (np.maximum(np.abs(added), room) + _TINY)
+        if self._rows_each:  # several times quicker
+            self.share = reduce(np.minimum, (shares[..., row :: self._rows_each] for row in range(self._rows_each)))
+        else:
+            self.share = np.minimum.reduceat(shares, self._first_rows, axis=-1)
         wanted: Array = own + self._inputs.spread(self.share) * v
         if self._uneven:
             self._uneven.step(self._clip(Secret(wanted)) - self._clip(Secret(own)))

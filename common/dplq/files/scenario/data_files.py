@@ -5,10 +5,13 @@ The readers are imported when a file is first named, since most bundles name non
 
 import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dplq.algebra.arrays import Array
+import numpy as np
+
+from dplq.algebra.arrays import Array, Mask
 from dplq.errors import InputError, Key
 from dplq.files.schema import DisturbanceSection, MatrixFile, SeriesFile
 from dplq.problem.disturbance import Disturbance
@@ -49,15 +52,38 @@ class DataFiles:
 
     def disturbance(self, key: Key, section: DisturbanceSection) -> Disturbance:
         """As recorded, before any offset or scale."""
+        return self._timed(self._read(key, section), section)
+
+    def gaps(self, key: Key, section: DisturbanceSection) -> tuple[Disturbance, Mask]:
+        """The same, and which of its values stand for gaps."""
+        series = self._read(key, section)
+        return self._timed(series, section), series.gaps
+
+    def _read(self, key: Key, section: DisturbanceSection) -> "Series":
         from dplq.files.scenario.series import series_from
-        from dplq.files.times.spacing import usual_step
 
         _check_columns(section)
-        file, request = str(section.file), section.model_dump_json(include=set(SeriesFile.model_fields))
-        if request not in self._series:
+        keys = {*SeriesFile.model_fields, "columns"}
+        file, request = str(section.file), (type(section), section.model_dump_json(include=keys))
+        if request not in self._series and section.columns is None:
             self._series[request] = series_from(self.path(file), section, self._grids)
-        series = self._series[request]
-        self._keys.setdefault((file, series.summary), []).append(key)
+        elif request not in self._series:
+            self._series[request] = self._side_by_side(self.path(file), section)
+        self._keys.setdefault((file, self._series[request].summary), []).append(key)
+        return self._series[request]
+
+    def _side_by_side(self, path: Path, section: DisturbanceSection) -> "Series":
+        from dplq.files.scenario.series import columns_from
+
+        each = columns_from(path, section, section.columns, self._grids)
+        if len({len(series.values) for series in each}) > 1:
+            raise InputError(f"must be equally long, and in {path} they are not.", "columns")
+        summary = f"{len(each):,} columns, of which the first is {each[0].summary}"
+        return replace(each[0], values=np.column_stack([series.values for series in each]), summary=summary)
+
+    def _timed(self, series: "Series", section: DisturbanceSection) -> Disturbance:
+        from dplq.files.times.spacing import usual_step
+
         if series.time is None:
             return Disturbance(series.values, section.sample_period, section.speed)
         if section.sample_period is not None and len(series.time) > 1:
@@ -85,6 +111,11 @@ def _check_columns(section: DisturbanceSection) -> None:
 
     if section.column is not None and not is_column(section.column):
         raise InputError(f"must be a name or a whole number, not {section.column!r}.", "column")
+    if (columns := section.columns) is not None:
+        if section.column is not None:
+            raise InputError("can't stand beside `column`. Give one of them.", "columns")
+        if not (isinstance(columns, str) or (isinstance(columns, list) and columns and all(map(is_column, columns)))):
+            raise InputError("must be a pattern such as home_*, or a list of names or numbers.", "columns")
     if section.time is None:
         for key in sorted(section.model_fields_set & {"date_order", "timezone", "time_unit"}):
             raise InputError("needs `time`, the column that it is about.", key)

@@ -19,8 +19,10 @@ from dplq.files import schema
 from dplq.files.scenario.data_files import DataFiles
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.yaml_document import Document
+from dplq.fleet.design import check_design
 from dplq.problem.agent import Agent, Device
 from dplq.problem.disturbance import Disturbance
+from dplq.problem.fleet import Fleet, Target, Total
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Privacy
 from dplq.problem.weights import Blocks, Link
@@ -29,7 +31,7 @@ log = logging.getLogger(__name__)
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 _SQUARE = frozenset({"A", "W", "measurement_noise", "Q", "fallback_Q", "R", "own", "cross", "weight"})
-_FOR_FILES = frozenset({"where", "missing", "sheet", "date_order", "timezone", "time_unit"})
+_FOR_FILES = frozenset({"where", "missing", "sheet", "date_order", "timezone", "time_unit", "columns"})
 
 
 def examples() -> list[str]:
@@ -49,7 +51,10 @@ def read_scenario(source: str | PathLike[str], *, public: bool = False, cautious
     document = Document(path, schema.TEXT_KEYS)
     try:
         scenario = _Builder(path).scenario(_checked(document.root, public))
-        _ = scenario.controller, [cohort.steady for cohort in scenario.cohorts]
+        if scenario.fleet:
+            check_design(scenario)
+        else:
+            _ = scenario.controller, [cohort.steady for cohort in scenario.cohorts]
     except InputError as error:
         error.place = document.place(error.key)
         if unseen := document.unseen():
@@ -79,6 +84,10 @@ def _checked(root: Any, public: bool) -> schema.ScenarioFile:
         raise InputError(f"is {version}, and this dplq reads version {schema.VERSION}.", "version")
     file = validated(schema.ScenarioFile, root)
     for entry, agent in enumerate(file.agents):
+        if file.fleet and "feedback" in agent.model_fields_set and agent.feedback == "cloud":
+            raise InputError("must be local in a fleet, or be left out.", "agents", entry, "feedback")
+        if agent.privacy is None and not file.fleet:
+            raise InputError("is missing.", "agents", entry, "privacy")
         if public and agent.private is not None:
             problem = "must never reach the cloud. Give it the bundle that `dplq deploy` writes for it."
             raise InputError(problem, "agents", entry, "private")
@@ -105,7 +114,9 @@ class _Builder:
                 with self._under("links", number):
                     links.append(Link((link.between[0], link.between[1]), self._values(link, "weight")))
             fallback = self._weight(file.cost, "fallback_Q")
-        scenario = Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem)
+        with self._under("fleet"):
+            fleet = self._fleet(file.fleet) if file.fleet else None
+        scenario = Scenario(agents, Q=Q, R=R, period=file.period, links=links, name=self._path.stem, fleet=fleet)
         scenario.set_fallback(fallback)
         scenario.sources = self._files.lines()
         return scenario
@@ -144,7 +155,7 @@ class _Builder:
 
     def _agent(self, section: schema.AgentSection, model: Model) -> Agent:
         budgets: dict[str, Any] = {}
-        for kind, budget in section.privacy:
+        for kind, budget in section.privacy or ():
             if isinstance(budget, schema.BudgetSection):
                 with self._under("privacy", kind):
                     budgets[kind] = Budget(budget.epsilon, budget.delta, self._values(budget, "adjacency"))
@@ -159,7 +170,9 @@ class _Builder:
             secrets["disturbance"] = self._disturbances(private.disturbance)
         with self._under("private", "plant"):
             secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
-        privacy = Privacy(**budgets, calibration=section.privacy.calibration)
+        privacy = Privacy(**budgets, calibration=section.privacy.calibration) if section.privacy else None
+        with self._under("cost"):
+            secrets["cost"] = section.cost and (self._values(section.cost, "Q"), self._values(section.cost, "R"))
         estimate = self._values(section, "initial_estimate")
         public = section.model_dump(include={"count", "site", "feedback", "pooled"})
         return Agent(section.name, model, privacy, initial_estimate=estimate, **public, **secrets)
@@ -177,22 +190,40 @@ class _Builder:
         if given is None:
             return None
         section = validated(schema.DisturbanceSection, given)
-        if (section.file is None) == (section.values is None):
-            raise InputError("give either file and column, or values.")
-        if section.file is None:
-            for key in sorted(section.model_fields_set & _FOR_FILES):
-                raise InputError("needs `file`, in place of `values`.", key)
+        if _is_inline(section):
             values, time = self._values(section, "values"), self._values(section, "time")
             series = Disturbance(values, section.sample_period, section.speed, time=time)
         else:
             series = self._files.disturbance(self._key, section)
         first = series.values[0]
-        if section.offset is None and first and (section.file is None or (series.values == first).all()):
-            problem = f"a disturbance starts at {first:g}, which is taken off all its values"
+        if section.offset is None and first.any() and (section.file is None or (series.values == first).all()):
+            problem = f"a disturbance starts at {first.flat[0]:g}, which is taken off all its values"
             log.warning("%s: %s. Give `offset: 0` to keep it.", self._path, problem)
         offset = first if section.offset is None else section.offset
         series.values = as_array((series.values - offset) * section.scale, "values")
         return series
+
+    def _fleet(self, section: schema.FleetSection) -> Fleet:
+        totals = {}
+        for name, total in section.totals.items():
+            with self._under("totals", name):
+                goals = {key: self._goal(total, key) for key in ("target", "at_most")}
+                totals[name] = Total(total.of, total.range, weight=total.weight, drift=total.drift, **goals)
+        return Fleet(totals, **section.privacy.model_dump(), **section.model_dump(exclude={"privacy", "totals"}))
+
+    def _goal(self, total: schema.TotalSection, key: str) -> Any:
+        if not isinstance(given := getattr(total, key), dict):
+            return given
+        with self._under(key):
+            section = validated(schema.TargetSection, given)
+            if _is_inline(section):
+                values, time = self._values(section, "values"), self._values(section, "time")
+                read = Target(values, section.sample_period, section.speed, time=time)
+                series, gaps = read.series, np.isnan(read.values)
+            else:
+                series, gaps = self._files.gaps(self._key, section)
+            values = np.where(gaps, np.nan, (series.values.T - (section.offset or 0)) * section.scale)
+            return Target(values, series.sample_period if series.time is None else None, series.speed, time=series.time)
 
     def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
         if (section.modbus is None) == (section.python is None):
@@ -244,6 +275,14 @@ class _Builder:
         with under(*key):
             yield
         self._key = outer
+
+
+def _is_inline(section: schema.DisturbanceSection) -> bool:
+    if (section.file is None) == (section.values is None):
+        raise InputError("give either file and column, or values.")
+    for key in sorted(section.model_fields_set & _FOR_FILES) if section.file is None else ():
+        raise InputError("needs `file`, in place of `values`.", key)
+    return section.file is None
 
 
 def _looks_continuous(A: Array) -> bool:

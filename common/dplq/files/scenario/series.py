@@ -1,13 +1,15 @@
 """One column of a table, or one variable, as a series: its rows picked, put in order, and their gaps filled."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
-from dplq.algebra.arrays import Array
-from dplq.errors import InputError
+from dplq.algebra.arrays import Array, Mask
+from dplq.errors import InputError, listed
 from dplq.files.arrays.variables import holds_variables, read_variable
 from dplq.files.disk import squeezed
 from dplq.files.schema import SeriesFile
@@ -28,17 +30,48 @@ _PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999
 
 @dataclass(frozen=True)
 class Series:
-    """`time` is seconds from the first value, if the file's times were asked for. `summary` says what was read."""
+    """`time` is seconds from the first value, if the file's times were asked for. `summary` says what was read.
+
+    The values in `gaps` are interpolated.
+    """
 
     values: Array
     time: Array | None
     summary: str
+    gaps: Mask
 
 
 def series_from(path: Path, source: SeriesFile, grids: dict[object, Grid] | None = None) -> Series:
     """`grids` keeps the files that have been split into cells, for their other columns."""
     if holds_variables(path):
         return _from_variables(path, source)
+    return _from_table(_table(path, source, grids), source)[0]
+
+
+def columns_from(
+    path: Path, source: SeriesFile, wanted: str | list[str | int], grids: dict[object, Grid]
+) -> list[Series]:
+    """Those that are listed, or whose names fit a pattern such as home_*. The table is taken apart only once."""
+    if holds_variables(path):
+        if isinstance(wanted, str):
+            raise InputError(f"must be a list of numbers or names, since {path} has no header.", "columns")
+        return [_from_variables(path, source.model_copy(update={"column": column})) for column in wanted]
+    table = _table(path, source.model_copy(update={"column": 2 if isinstance(wanted, str) else wanted[0]}), grids)
+    if isinstance(wanted, str):
+        names, used = headers.names(table), {squeezed(str(name)) for name in ("", *source.time_columns, *source.where)}
+        fitting = (index for index, name in enumerate(map(squeezed, names)) if fnmatchcase(name, squeezed(wanted)))
+        indices = [
+            index for index in fitting if squeezed(names[index]) not in used and index + 1 not in source.time_columns
+        ]
+        if not indices:
+            raise InputError(f"is {wanted!r}, but {path} has the columns {listed(names, 12)}.", "columns")
+        first: str | int = names[indices[0]]
+    else:
+        first, indices = wanted[0], [headers.find_column(table, column, "columns") for column in wanted]
+    return _from_table(table, source.model_copy(update={"column": first}), indices[1:])
+
+
+def _table(path: Path, source: SeriesFile, grids: dict[object, Grid] | None) -> Table:
     chosen = [source.column, *source.time_columns, *source.where]
     several = len(chosen) > 1 or (isinstance(source.column, int) and source.column > 1)
     names = [name for name in chosen if isinstance(name, str)]
@@ -49,10 +82,11 @@ def series_from(path: Path, source: SeriesFile, grids: dict[object, Grid] | None
         grids[key] = read_grid(path, source, lambda rows, columns: several, naming)
     gaps = numbers.GAPS | {word.strip().casefold() for word in source.missing or ()}
     name = source.column if isinstance(source.column, str) else next((n for n in names if not n.isdecimal()), None)
-    return _from_table(Table(grids[key], gaps, name), source)
+    return Table(grids[key], gaps, name)
 
 
-def _from_table(table: Table, source: SeriesFile) -> Series:
+def _from_table(table: Table, source: SeriesFile, further: Sequence[int] = ()) -> list[Series]:
+    """The source's column, and then those at the indices `further`, on the same rows."""
     index, names = headers.find_column(table, source.column, "column"), headers.names(table)
     headers.warn_of_doubtful_rows(table, index, source.column)
     table.leave_out_a_cut_row()
@@ -75,7 +109,12 @@ def _from_table(table: Table, source: SeriesFile) -> Series:
     elif fault:
         notes.append(fault)
     series = _completed(values, column, times, source, unit)
-    return replace(series, summary="; ".join([f"{what}: {series.summary}", *notes]))
+    found = [replace(series, summary="; ".join([f"{what}: {series.summary}", *notes]))]
+    for other in further:
+        column, unit = without_unit(table.grid.column(rows, other))
+        values, own = read_numbers(table, column, source.decimal, table.gaps), {"column": names[other] or other + 1}
+        found.append(_completed(values, column, times, source.model_copy(update=own), unit))
+    return found
 
 
 def _picked(table: Table, where: dict[str, str]) -> Rows:
@@ -156,14 +195,16 @@ def _completed(values: Array, column: Column, times: Times | None, source: Serie
     if gaps.any():
         values[gaps] = np.interp(position[gaps], position[~gaps], values[~gaps])
         note = "%s: interpolated %d of %d values, the first on line %d."
-        log.warning(note, column.path, gaps.sum(), len(gaps), column.lines[gaps].min())
-        found.append(f"{gaps.sum():,} interpolated")
+        if source.fills_gaps:
+            log.warning(note, column.path, gaps.sum(), len(gaps), column.lines[gaps].min())
+        found.append(f"{gaps.sum():,} {'interpolated' if source.fills_gaps else 'empty'}")
     if times and len(rows) > 1:
         parts.append(
             f"{times.shown(rows[0])} to {times.shown(rows[-1])}, every {spacing.span(spacing.usual_step(position))}"
         )
-        found += _long_gaps(position[~gaps], rows[~gaps], times)
-    return Series(values, time, "; ".join([*parts, ", ".join(found) or "no gaps"]))
+        kept = ~gaps | (not source.fills_gaps)
+        found += _long_gaps(position[kept], rows[kept], times)
+    return Series(values, time, "; ".join([*parts, ", ".join(found) or "no gaps"]), gaps)
 
 
 def _long_gaps(time: Array, rows: Rows, times: Times) -> list[str]:

@@ -4,6 +4,7 @@ Keys that the first release lacks are written only where they are used, so that 
 """
 
 import io
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from dplq.files.disk import read_bytes
 from dplq.files.schema import VERSION
 from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
+from dplq.problem.fleet import Fleet
 from dplq.problem.model import Model
 from dplq.problem.weights import DenseWeight, Weight
 
@@ -28,11 +30,12 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
     """`scenario.yaml` and the files that it names. Models are written in discrete time."""
     writer = _Writer()
     models = {agent.model.name: agent.model for agent in scenario.agents}
-    guarded = {agent.model.name for agent in scenario.agents if agent.local and private}  # the cloud needs no guards
+    # Only a fleet's cloud has any use for the limits.
+    guarded = {agent.model.name for agent in scenario.agents if agent.local and (private or agent.member)}
     weights = {"Q": scenario.Q, "R": scenario.R}
     if scenario.fallback_Q:  # without local feedback, a site has no other use for its Q
         weights["fallback_Q" if any(agent.local for agent in scenario.agents) else "Q"] = scenario.fallback_Q
-    document = {
+    document: dict[str, Any] = {
         "version": VERSION,
         "period": scenario.period,
         "models": {
@@ -41,6 +44,11 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
         "agents": [writer.agent(agent, private) for agent in scenario.agents],
         "cost": {key: writer.weight(weight) for key, weight in weights.items()},
     }
+    if scenario.fleet:
+        costs = [writer.own_cost(agent) for agent in scenario.agents]
+        for section, cost in zip(document["agents"], costs, strict=True):
+            section |= {"cost": cost} if cost != costs[0] else {}
+        document |= {"cost": costs[0], "fleet": writer.fleet(scenario.fleet)}
     return writer.files | {"scenario.yaml": to_yaml(document).encode()}
 
 
@@ -95,7 +103,7 @@ class _Writer:
         return section
 
     def agent(self, agent: Agent, private: bool) -> dict[str, Any]:
-        privacy: dict[str, Any] = {"calibration": agent.privacy.calibration}
+        privacy: dict[str, Any] = {} if agent.member else {"calibration": agent.privacy.calibration}
         for kind, budget in agent.budgets.items():
             privacy[kind] = {
                 "epsilon": budget.epsilon,
@@ -107,13 +115,30 @@ class _Writer:
             "model": agent.model.name,
             "count": agent.count if agent.numbered else None,
             "site": agent.site,
-            "feedback": agent.feedback if agent.local else None,
+            "feedback": agent.feedback if agent.local and not agent.member else None,
             "pooled": agent.pooled or None,
             "initial_estimate": self._values((agent if private else agent.as_released()).initial_estimate),
-            "privacy": privacy,
+            "privacy": privacy or None,
             "private": self._private(agent) if private else None,
         }
         return {key: value for key, value in section.items() if value is not None}
+
+    def own_cost(self, agent: Agent) -> dict[str, Any]:
+        return dict(zip("QR", map(self._values, agent.cost or ()), strict=True))
+
+    def fleet(self, fleet: Fleet) -> dict[str, Any]:
+        totals: dict[str, dict[str, Any]] = {}
+        for name, total in fleet.totals.items():
+            totals[name] = {"of": total.of, "range": [total.low, total.high], "drift": total.drift}
+            if total.goal:
+                series, gaps = self._series(total.goal.series), np.isnan(total.goal.values)
+                if gaps.any():  # no file of arrays may have them
+                    series["values"] = [None if math.isnan(value) else value for value in total.goal.values.tolist()]
+                totals[name] |= {"weight": total.weight, total.goal_key: series}
+        privacy = {"epsilon": fleet.epsilon, "delta": fleet.delta, "duration": fleet.duration}
+        options = {"quorum": fleet.quorum, "horizon": fleet.horizon, "enrolled": fleet.enrolled}
+        given = {key: value for key, value in options.items() if value is not None}
+        return {"privacy": privacy, "keyholders": list(fleet.keyholders), **given, "totals": totals}
 
     def weight(self, weight: Weight) -> Any:
         if isinstance(weight, DenseWeight):

@@ -132,7 +132,11 @@ class Document:
         for part in reversed(key):
             if isinstance(part, str):
                 is_text = part in self._text_keys or "where" in key[4:]
-                return is_text and text not in ("", "~", "null") and "options" not in key[3:]
+                return (
+                    is_text
+                    and text not in ("", "~", "null")
+                    and not {"options", "of", "leeway", "state_limits"} & {*key[2:]}
+                )
         return False
 
     def _sequence(self, key: Key) -> _Sequence:

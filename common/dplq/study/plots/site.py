@@ -18,6 +18,7 @@ from dplq.study.plots.style import (
     moving_average,
     panels_figure,
     shade_fallback,
+    times_of,
     with_legend,
 )
 from dplq.study.totals import Total
@@ -29,7 +30,7 @@ _MODEL_UNITS = "model's units"
 def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], title: str) -> Figure:
     """`record` has `tick`, `y`, `u`, `ref`, and perhaps `x` or `measured`."""
     agent, states = scenario.find_states(name)
-    model, (times, time_label) = agent.model, _times(record["tick"] * scenario.period)
+    model, (times, time_label) = agent.model, times_of(record["tick"] * scenario.period)
     weighed = np.diag(scenario.Q.own_blocks(states, model.n)[0]) > 0
     rows = np.eye(model.n) if "x" in record else model.C
     true = record.get("x", record.get("measured"))
@@ -63,7 +64,7 @@ def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], titl
 
 def load_figure(name: str, period: float, load: Array, guesses: Sequence[tuple[str, Array]]) -> Figure:
     """The true load of one agent, and the cloud's best estimate of it under each protection."""
-    (times, time_label), colours = _times(np.arange(len(load)) * period), (ORANGE, GREY, BLUE)
+    (times, time_label), colours = times_of(np.arange(len(load)) * period), (ORANGE, GREY, BLUE)
     figure, (axes,) = panels_figure(1, f"The load of {name}, and the best that the cloud can make of the releases")
     axes.plot(times, load, color=INK, lw=3, label="true")
     for (label, guess), colour in zip(guesses, colours, strict=False):
@@ -81,13 +82,9 @@ def totals_figure(scenario: Scenario, total: Total, totals: Mapping[str, Array])
     unit = units.pop() if len(units) == 1 else ""
     figure, (axes,) = panels_figure(1, f"{' + '.join(terms)}, summed over all {scenario.count:,} agents")
     for (label, values), colour in zip(totals.items(), (ORANGE, BLUE, INK), strict=True):
-        times, time_label = _times(np.arange(len(values)) * scenario.period)
+        times, time_label = times_of(np.arange(len(values)) * scenario.period)
         rms = f"RMS {np.sqrt(np.mean(values**2)):,.3g} {unit}"
         axes.plot(times, moving_average(values), color=colour, lw=1.5, label=f"{label}: {rms}")
     axes.set_xlabel(time_label)
     axes.set_ylabel(f"total ({unit or _MODEL_UNITS}), averaged over {SMOOTHING_TICKS} ticks", parse_math=False)
     return with_legend(figure)
-
-
-def _times(seconds: Array) -> tuple[Array, str]:
-    return (seconds / 3600, "time (h)") if seconds[-1] > 3 * 3600 else (seconds, "time (s)")

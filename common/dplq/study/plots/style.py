@@ -64,3 +64,7 @@ def moving_average(values: Array) -> Array:
     window, known = np.ones(min(SMOOTHING_TICKS, len(values))), np.isfinite(values)
     counts = np.convolve(known, window, "same")
     return np.convolve(np.where(known, values, 0), window, "same") / np.where(counts > 0, counts, np.nan)
+
+
+def times_of(seconds: Array) -> tuple[Array, str]:
+    return (seconds / 3600, "time (h)") if seconds[-1] > 3 * 3600 else (seconds, "time (s)")

@@ -1,0 +1,72 @@
+"""The cloud's controller of a fleet: from each round's estimate to the input v for each kind of member."""
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.blocks import BlockDiagonal, block_diagonal
+from dplq.control.cohorts import Cohort
+from dplq.control.local_feedback.own_law import OwnLaw
+from dplq.fleet.design import FleetDesign
+from dplq.fleet.estimator import TotalsEstimator
+from dplq.problem.agent import Agent
+from dplq.problem.model import Model
+
+
+class FleetController:
+    """A round is `estimator.correct` if it has a sum, and then `steer`. The goals are for `members` in all."""
+
+    def __init__(self, design: FleetDesign, members: int) -> None:
+        self.design, self.members, self.estimator = design, members, TotalsEstimator(design)
+        kinds = design.kinds
+        self._states = block_diagonal(np.eye(k.model.n, k.model.n + k.model.m) for k in kinds)
+        self._mean_member = OwnLaw([_mean_member(number, kind) for number, kind in enumerate(kinds)])
+        self._own = BlockDiagonal((kind.own_law.L, 1) for kind in kinds)
+        self._most = np.concatenate(
+            [np.ptp(k.model.departure_limits, axis=0) if k.agent.drifts else [np.inf] * k.model.m for k in kinds]
+        )
+        self._lowers_only = any(total.is_cap for total in design.fleet.totals.values())
+        self._steps = np.arange(1, len(design.ahead) + 1)
+        self.v: Array = np.zeros(design.B.shape[1])
+
+    def totals(self, present: float = 1) -> Array:
+        """Of all members, as estimated. Those that are away get no input."""
+        return np.asarray(self.members * (present * self.estimator.state @ self.design.H.T + self.estimator.bias))
+
+    def steer(self, tick: int, present: float = 1) -> Array:
+        """`present` is the part of the members that follow the inputs. `tick` counts from the goals' start."""
+        design, estimator = self.design, self.estimator
+        goals = design.fleet.goals((tick + self._steps) * design.period) / self.members
+        known = ~np.isnan(goals)
+        if known[0].any() and estimator.has_seen and present and present >= design.fleet.quorum:
+            lead = np.einsum("jmq,jq->m", design.ahead, np.where(known, goals, 0))
+            lead = lead - estimator.bias @ np.einsum("jmq,jq->qm", design.ahead, known)
+            v = estimator.state @ design.L.T + lead / present
+            if self._lowers_only:
+                v = np.where(v * design.first_effect > 0, 0, v)
+        else:  # thermostats that were all let go at once would rebound
+            v = design.discount * self.v
+        self.v = self._within_limits(v)
+        estimator.predict(self.v)
+        return self.v
+
+    def _within_limits(self, v: Array) -> Array:
+        """As far as the mean member could follow it. The filter gets this too, so that nothing winds up."""
+        x = Secret(self.estimator.state @ self._states.T)
+        return self._mean_member.inputs(x, v.clip(-self._most, self._most)) - self._own(x)
+
+
+def _mean_member(number: int, kind: Cohort) -> Cohort:
+    """One whose state is only what the cloud has done to it, from the rest at `initial_estimate`.
+
+    With drift, the input that holds a member's set point is secret, and so is its room to its input limits.
+    """
+    model, rest = kind.model, np.atleast_2d(kind.agent.initial_estimate).mean(axis=0)
+    low, high = model.state_min - rest, model.state_max - rest
+    inside, width = (low < 0) & (high > 0), high - low
+    ends = np.where(inside, [low, high], [-width, width]).T
+    least, most = (
+        np.array([[-np.inf], [np.inf]]).repeat(model.m, axis=1) if kind.agent.drifts else model.departure_limits
+    )
+    limits = {str(state + 1): pair for state, pair in enumerate(ends)}
+    plain = Model(model.A, model.B, W=1, input_limits=(least, most), state_limits=limits, name=model.name)
+    return Cohort(number, kind.entry, Agent(kind.agent.name, plain), kind.Q, kind.R)

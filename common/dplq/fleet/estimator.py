@@ -1,0 +1,53 @@
+"""The cloud's Kalman filter of a fleet: the members' mean state s, and each total's bias b."""
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Mask
+from dplq.algebra.blocks import block_diagonal
+from dplq.fleet.design import FleetDesign
+
+_UNKNOWN = 100  # widths of the range, as a standard deviation
+
+
+class TotalsEstimator:
+    """Its gain changes from round to round, since the noise depends on how many members reported.
+
+    A mean share may have a row for each of several fleets, which then share the covariance.
+    """
+
+    def __init__(self, design: FleetDesign) -> None:
+        totals, self._size = design.fleet.totals.values(), len(design.A)
+        self._A = block_diagonal([design.A, np.eye(len(totals))])
+        self._B = np.pad(design.B, ((0, len(totals)), (0, 0)))
+        self._C = np.hstack([design.H, np.eye(len(totals))])
+        self._W = block_diagonal([design.W, np.diag([total.drift for total in totals])])
+        self._unknown = np.diag([0] * self._size + [(_UNKNOWN * (t.high - t.low)) ** 2 for t in totals])
+        self._x: Array = np.array([0] * self._size + [(total.low + total.high) / 2 for total in totals])
+        self._P, self.has_seen = self._unknown, False
+
+    @property
+    def state(self) -> Array:
+        return self._x[..., : self._size]
+
+    @property
+    def bias(self) -> Array:
+        return self._x[..., self._size :]
+
+    def deviations(self, mean: Array, noise: Array) -> Array:
+        """How far each total's mean share is from its prediction, in standard deviations."""
+        return np.asarray(np.abs(mean - self._C @ self._x) / np.sqrt(np.diag(self._C @ self._P @ self._C.T) + noise**2))
+
+    def forget_bias(self, totals: Mask) -> None:
+        """These have changed by more than their drift allows."""
+        self._P = self._P + self._unknown * np.concatenate([np.zeros(self._size), totals])
+
+    def correct(self, mean: Array, noise: Array) -> None:
+        V = np.diag(noise**2)
+        F = np.linalg.solve(self._C @ self._P @ self._C.T + V, self._C @ self._P).T
+        kept = np.eye(len(F)) - F @ self._C
+        self._x = self._x + (mean - self._x @ self._C.T) @ F.T
+        self._P, self.has_seen = kept @ self._P @ kept.T + F @ V @ F.T, True
+
+    def predict(self, v: Array) -> None:
+        self._x = self._x @ self._A.T + v @ self._B.T
+        self._P = self._A @ self._P @ self._A.T + self._W

@@ -1,0 +1,78 @@
+"""A fleet's members: each controls itself, adds the cloud's input v as far as its limits allow, and has its shares."""
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Secret
+from dplq.control.cohorts import over_cohorts, own_starts
+from dplq.control.design import Scenario
+from dplq.control.local_feedback.controller import LocalController
+from dplq.problem.vectors import Origin
+
+HELD_TICKS = 3
+
+
+class Shares:
+    """Each agent's shares of the totals, as a row in its own units, from departures of its states and inputs."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        assert scenario.fleet is not None
+        totals, origin = scenario.fleet.totals.values(), Origin(scenario.agents)
+        self._of_states = over_cohorts(scenario.cohorts, lambda c: np.array([t.factors(c.model)[0] for t in totals]))
+        self._of_inputs = over_cohorts(scenario.cohorts, lambda c: np.array([t.factors(c.model)[1] for t in totals]))
+        self._uses_inputs = any(t.factors(agent.model)[1].any() for t in totals for agent in scenario.agents)
+        self._at_origin, self._count = self._of_states(origin.state) + self._of_inputs(origin.input), len(totals)
+
+    def __call__(self, x: Array, u_before: Array) -> Secret:
+        shares = self._of_states(x) + self._at_origin
+        if self._uses_inputs:
+            shares += self._of_inputs(u_before)
+        return Secret(shares.reshape(-1, self._count))
+
+
+class Members:
+    """A tick is `controller.sense`, `shares`, and then `act`."""
+
+    def __init__(self, scenario: Scenario, prior: Secret | None = None) -> None:
+        self.controller = LocalController(scenario.cohorts, own_starts(scenario.cohorts) if prior is None else prior)
+        self._shares, self.applied = Shares(scenario), Secret(np.zeros(scenario.m))
+
+    def shares(self) -> Secret:
+        """From this tick's estimate, and the input of the tick before."""
+        return self._shares(self.controller.states(), self.applied)
+
+    def next_shares(self, prior_before: Secret) -> Secret:
+        """After `act`: the shares at the next tick, if that brings the same surprise as this one did.
+
+        A member on its own clock reports these, since the cloud's answer will act from the next tick on.
+        """
+        controller = self.controller
+        return self._shares(
+            controller.states(Secret(controller.prior + controller.estimate - prior_before)), self.applied
+        )
+
+    def act(self, v: Array) -> Secret:
+        """`v` has a value for each input of each agent."""
+        self.applied = self.controller.act(v)
+        return self.applied
+
+    def correct_input(self, u: Secret) -> None:
+        """What real plants got instead, or NaN."""
+        self.applied = self.controller.correct_input(u)
+
+
+class HeldInput:
+    """The cloud's latest input. Without a new one it is kept for three ticks, and then fades by `discount` on each."""
+
+    def __init__(self, size: int, discount: float) -> None:
+        self._v: Array = np.zeros(size)
+        self._discount, self.age = discount, HELD_TICKS + 1
+
+    def set(self, v: Array) -> None:
+        self._v, self.age = v, 0
+
+    def take(self) -> Array:
+        """Once a tick."""
+        if self.age > HELD_TICKS:
+            self._v = self._v * self._discount
+        self.age += 1
+        return self._v

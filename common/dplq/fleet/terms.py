@@ -1,0 +1,87 @@
+"""A fleet's terms: all that its members and its keyholders must agree on for the guarantee to hold."""
+
+import hashlib
+import math
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dplq.algebra.arrays import Array
+from dplq.errors import InputError
+from dplq.problem.fleet import Fleet
+from dplq.problem.privacy import noise_multiplier
+
+STEPS = 2**32
+"""A share becomes an integer from 0 to this, across its range."""
+
+Words = NDArray[np.uint64]
+"""One integer for each total. Sums of these wrap round at 2⁶⁴."""
+
+_MOST_NOISE = 2**56  # sums are read as signed 64-bit integers
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`totals` has each one's name, low and high. Any `reports` of one member are together (ε, δ)-private."""
+
+    totals: tuple[tuple[str, float, float], ...]
+    epsilon: float
+    delta: float
+    reports: int
+
+    @classmethod
+    def of(cls, fleet: Fleet, period: float) -> Self:
+        """A span of time can touch one slot more than it is long."""
+        totals = tuple((name, total.low, total.high) for name, total in fleet.totals.items())
+        return cls(totals, fleet.epsilon, fleet.delta, math.ceil(fleet.duration / period) + 1)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """As control.proto lays it out."""
+        totals = (with_length(name) + struct.pack("<dd", low + 0.0, high + 0.0) for name, low, high in self.totals)
+        numbers = struct.pack("<ddQQ", self.epsilon, self.delta, STEPS, self.reports)
+        return hashlib.sha256(b"".join([b"dplq terms 1", numbers, *totals])).digest()
+
+    @property
+    def multiplier(self) -> float:
+        return noise_multiplier(self.epsilon, self.delta)
+
+    @property
+    def sigma(self) -> float:
+        """Of each keyholder's noise, in steps. One member's `reports` differ by at most STEPS·√(totals·reports)."""
+        return STEPS * math.sqrt(len(self.totals) * self.reports) * self.multiplier
+
+    def require_feasible(self) -> None:
+        if self.sigma > _MOST_NOISE:
+            raise InputError(
+                "needs more noise than 64 bits hold. Raise epsilon, or shorten duration.", "fleet", "privacy"
+            )
+
+    @cached_property
+    def low(self) -> Array:
+        return np.array([low for _, low, _ in self.totals])
+
+    @cached_property
+    def width(self) -> Array:
+        return np.array([high - low for _, low, high in self.totals])
+
+    def noise(self, keyholders: int) -> Array:
+        """The standard deviation on each total, in its own units."""
+        return self.sigma * math.sqrt(keyholders) * self.width / STEPS
+
+    def encode(self, shares: Array) -> Words:
+        """The sum of the agents' integers, from a row of shares for each. One that is not finite is mid-range."""
+        across = np.where(np.isfinite(shares), (shares - self.low) / self.width, 0.5).clip(0, 1)
+        return np.asarray(np.rint(across * STEPS).astype(np.uint64).sum(axis=0))
+
+    def decode(self, words: Words, agents: int) -> Array:
+        """The totals of that many agents, from the sum of their integers with noise."""
+        return words.view(np.int64) * self.width / STEPS + agents * self.low
+
+
+def with_length(name: str) -> bytes:
+    return bytes([len(text := name.encode())]) + text

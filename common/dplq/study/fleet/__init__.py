@@ -1,0 +1,1 @@
+"""What a fleet achieves: by simulation, and for other sizes and durations."""

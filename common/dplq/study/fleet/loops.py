@@ -1,0 +1,98 @@
+"""A fleet's plants in closed loop, under its cloud or under one of the schemes that it is compared with."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dplq.algebra.arrays import Array, Secret, joined, spans
+from dplq.control.design import Scenario
+from dplq.fleet.controller import FleetController
+from dplq.fleet.design import FleetDesign, Kinds
+from dplq.fleet.member import Members, Shares
+from dplq.fleet.terms import Terms
+from dplq.problem.set_points import SetPoints, simulated_moment
+from dplq.simulated.plant import SimulatedPlant
+
+Scheme = Callable[[int, Members], Array]
+"""From the tick and the members, the input v of each of them."""
+
+
+class Outcome(NamedTuple):
+    """One tick. `totals` are the true ones, per member."""
+
+    state: Secret
+    u: Secret
+    totals: Array
+
+
+def closed(scenario: Scenario, plant: SimulatedPlant, scheme: Scheme) -> Iterator[Outcome]:
+    members, shares, set_points = Members(scenario), Shares(scenario), SetPoints(scenario)
+    weights = np.full(scenario.count, 1 / scenario.count)
+    for tick in itertools.count():
+        if set_points.changed(simulated_moment(tick, scenario.period)):
+            members.controller.law.set_reference(set_points.current)
+        state, totals = plant.state, weights @ shares(plant.state, members.applied)
+        members.controller.sense(plant.measure())
+        plant.apply(u := members.act(scheme(tick, members)))
+        yield Outcome(state, u, totals)
+
+
+def no_cloud(scenario: Scenario) -> Scheme:
+    nothing = np.zeros(scenario.m)
+    return lambda tick, members: nothing
+
+
+class Cloud:
+    """The fleet's own cloud. The masks cancel, so only their noise is drawn: `noise` on each total's mean share.
+
+    The scenario's agents may be a sample that stands for `counts` of each kind, whose goals are for `members`.
+    """
+
+    def __init__(self, scenario: Scenario, noise: Array, seed: int, members: int, counts: Array | None = None) -> None:
+        assert scenario.fleet is not None
+        kinds, terms = Kinds(scenario.cohorts), Terms.of(scenario.fleet, scenario.period)
+        design = FleetDesign(scenario.fleet, scenario.period, kinds.cohorts, kinds.counts if counts is None else counts)
+        self._controller, self._noise, self._rng = FleetController(design, members), noise, np.random.default_rng(seed)
+        self._low, self._high, self._weights = (
+            terms.low,
+            terms.low + terms.width,
+            np.full(scenario.count, 1 / scenario.count),
+        )
+        pairs = zip(scenario.agents, kinds.inputs_of_entry, strict=True)
+        self._to_members = np.concatenate([np.tile(inputs, agent.count) for agent, inputs in pairs])
+        self.released = terms.low
+
+    def __call__(self, tick: int, members: Members) -> Array:
+        mean = self._weights @ members.shares().clip(self._low, self._high)
+        self.released = mean + self._noise * self._rng.standard_normal(len(mean))
+        self._controller.estimator.correct(self.released, self._noise)
+        return np.asarray(self._controller.steer(tick)[self._to_members])
+
+
+class Alone:
+    """Each member steers its own share to an equal part of the goal, as a fleet of one without noise.
+
+    Its filter is tuned as the whole fleet's would be, so it takes each change of its own share in at once.
+    """
+
+    def __init__(self, scenario: Scenario, weight_factor: float, members: int) -> None:
+        assert scenario.fleet is not None
+        fleet, kinds, self._size = scenario.fleet, Kinds(scenario.cohorts), scenario.m
+        self._exact, self._parts = np.zeros(len(fleet.totals)), []
+        rows, inputs = (
+            spans([a.count * (a.model.m if each else 1) for a in scenario.agents]) for each in (False, True)
+        )
+        for number, kind in enumerate(kinds.cohorts):
+            design = FleetDesign(fleet, scenario.period, [kind], np.full(1, float(members)), weight_factor)
+            own = [entry for entry, of in enumerate(kinds.of_entry) if of == number]
+            places = joined([rows[entry] for entry in own]), joined([inputs[entry] for entry in own])
+            self._parts.append((FleetController(design, members), *places))
+
+    def __call__(self, tick: int, members: Members) -> Array:
+        shares, v = members.shares(), np.empty(self._size)
+        for controller, rows, inputs in self._parts:
+            controller.estimator.correct(shares[rows], self._exact)
+            v[inputs] = controller.steer(tick).ravel()
+        return v

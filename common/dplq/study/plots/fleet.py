@@ -1,0 +1,53 @@
+"""Figures of a fleet: a total against its goal, and one member."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.study.plots.style import BLUE, GREEN, GREY, INK, ORANGE, panels_figure, times_of, with_legend
+
+_STYLES = {
+    "no_cloud": ("no cloud", ORANGE, 1.0),
+    "alone": ("each member alone", GREEN, 0.8),
+    "estimate": ("the cloud's estimate", GREEN, 1.0),
+    "fleet": ("the fleet", BLUE, 1.6),
+}
+_MOST_OF_A_KIND = 4
+
+
+def total_figure(scenario: Scenario, name: str, cases: Mapping[str, Array], goal: Array, released: Array) -> Figure:
+    """All values are per member."""
+    assert scenario.fleet is not None
+    total, members = scenario.fleet.totals[name], scenario.fleet.enrolled or scenario.count
+    figure, (axes,) = panels_figure(1, f"{name}, summed over {members:,} members")
+    times, time_label = times_of(np.arange(len(goal)) * scenario.period)
+    axes.plot(times, members * released, ".", ms=2, color=GREY, label="what the cloud gets", rasterized=True)
+    for case, (label, colour, width) in _STYLES.items():
+        if case in cases:
+            axes.plot(times, members * cases[case], color=colour, lw=width, label=label)
+    if total.goal:
+        axes.plot(times, members * goal, "--", color=INK, lw=1, label="cap" if total.is_cap else "target")
+    unit = total.unit([agent.model for agent in scenario.agents]) or "model's units"
+    axes.set_xlabel(time_label)
+    axes.set_ylabel(f"{name} ({unit})", parse_math=False)
+    return with_legend(figure)
+
+
+def member_figure(scenario: Scenario, name: str, states: Array, inputs: Array) -> Figure:
+    model, (times, time_label) = scenario.find(name)[0].model, times_of(np.arange(len(states)) * scenario.period)
+    shown = min(model.n, _MOST_OF_A_KIND)
+    figure, panels = panels_figure(shown + min(model.m, _MOST_OF_A_KIND), f"{name}: true values, which it never sends")
+    for state, axes in enumerate(panels[:shown]):
+        axes.plot(times, states[:, state], color=INK, lw=0.8, label="true")
+        for end in filter(np.isfinite, (model.state_min[state], model.state_max[state])):
+            axes.axhline(end, ls=":", color=ORANGE, label="state limits")
+        axes.set_ylabel(model.label(state), parse_math=False)
+    for number, axes in enumerate(panels[shown:]):
+        axes.plot(times, inputs[:, number], color=GREEN, lw=0.8, label="applied input", drawstyle="steps-post")
+        axes.set_ylabel(model.input_label(number), parse_math=False)
+    for axes in panels:
+        axes.set_xlabel(time_label)
+    return with_legend(figure)

@@ -1,0 +1,33 @@
+"""Fleets for tests: a small one to vary, and the published one."""
+
+from ruamel.yaml import YAML
+
+import dplq
+from support.scenarios import document, written
+
+FLEETS = ("fleet", "demand-response")
+
+
+def batteries(count=40, period=300, *, total=None, **fleet):
+    """The bundled `fleet`, with that many members and a steady target. It has next to no noise."""
+    content = document("fleet")
+    content["period"], content["agents"][0]["count"] = period, count
+    content["agents"][0]["private"]["disturbance"]["sample_period"] = 24 * period
+    content["fleet"] |= {
+        "privacy": {"epsilon": 1e5, "delta": 1e-5, "duration": 4 * period},
+        "horizon": 12 * period,
+    } | fleet
+    content["fleet"]["totals"]["power"] |= {"target": 0.5 * count} | (total or {})
+    return content
+
+
+def loaded(folder, content):
+    return dplq.load(written(folder, content))
+
+
+def measured(reference_data, **total):
+    """The document of a week of measured homes, with its files' paths in full."""
+    text = (reference_data / "reference" / "fleet.yaml").read_text().replace("../data", str(reference_data / "data"))
+    content = YAML(typ="safe").load(text)
+    content["fleet"]["totals"]["power"] |= total
+    return content
