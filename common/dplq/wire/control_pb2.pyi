@@ -17,27 +17,31 @@ CLOCK_LOCKSTEP: Clock
 CLOCK_REALTIME: Clock
 
 class SiteMessage(_message.Message):
-    __slots__ = ("join", "report", "leave")
+    __slots__ = ("join", "report", "leave", "masked_report")
     JOIN_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     LEAVE_FIELD_NUMBER: _ClassVar[int]
+    MASKED_REPORT_FIELD_NUMBER: _ClassVar[int]
     join: Join
     report: Report
     leave: Leave
-    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
+    masked_report: MaskedReport
+    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., masked_report: _Optional[_Union[MaskedReport, _Mapping]] = ...) -> None: ...
 
 class CloudMessage(_message.Message):
-    __slots__ = ("welcome", "poll", "inputs")
+    __slots__ = ("welcome", "poll", "inputs", "sum_request")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     POLL_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
+    SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     poll: Poll
     inputs: Inputs
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ...) -> None: ...
+    sum_request: SumRequest
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity", "process")
+    __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity", "process", "terms")
     SITE_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     PERIOD_FIELD_NUMBER: _ClassVar[int]
@@ -49,6 +53,7 @@ class Join(_message.Message):
     PREVIOUS_ESTIMATE_FIELD_NUMBER: _ClassVar[int]
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     PROCESS_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
     site: str
     groups: _containers.RepeatedCompositeFieldContainer[Group]
     period: float
@@ -60,10 +65,11 @@ class Join(_message.Message):
     previous_estimate: bytes
     identity: int
     process: int
-    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ..., process: _Optional[int] = ...) -> None: ...
+    terms: bytes
+    def __init__(self, site: _Optional[str] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., period: _Optional[float] = ..., realtime_only: _Optional[bool] = ..., noisy_reference: _Optional[bytes] = ..., tick: _Optional[int] = ..., estimate: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., previous_estimate: _Optional[bytes] = ..., identity: _Optional[int] = ..., process: _Optional[int] = ..., terms: _Optional[bytes] = ...) -> None: ...
 
 class Group(_message.Message):
-    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits", "pooled")
+    __slots__ = ("name", "count", "model_digest", "noise_covariance", "epsilon", "delta", "filter_gain", "input_limits", "pooled", "inputs")
     NAME_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     MODEL_DIGEST_FIELD_NUMBER: _ClassVar[int]
@@ -73,6 +79,7 @@ class Group(_message.Message):
     FILTER_GAIN_FIELD_NUMBER: _ClassVar[int]
     INPUT_LIMITS_FIELD_NUMBER: _ClassVar[int]
     POOLED_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
     name: str
     count: int
     model_digest: bytes
@@ -82,7 +89,8 @@ class Group(_message.Message):
     filter_gain: bytes
     input_limits: bytes
     pooled: bool
-    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ..., input_limits: _Optional[bytes] = ..., pooled: _Optional[bool] = ...) -> None: ...
+    inputs: int
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., model_digest: _Optional[bytes] = ..., noise_covariance: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., filter_gain: _Optional[bytes] = ..., input_limits: _Optional[bytes] = ..., pooled: _Optional[bool] = ..., inputs: _Optional[int] = ...) -> None: ...
 
 class Position(_message.Message):
     __slots__ = ("round", "first_round")
@@ -107,10 +115,12 @@ class Leave(_message.Message):
     def __init__(self) -> None: ...
 
 class Poll(_message.Message):
-    __slots__ = ("round",)
+    __slots__ = ("round", "epochs")
     ROUND_FIELD_NUMBER: _ClassVar[int]
+    EPOCHS_FIELD_NUMBER: _ClassVar[int]
     round: int
-    def __init__(self, round: _Optional[int] = ...) -> None: ...
+    epochs: _containers.RepeatedCompositeFieldContainer[Epoch]
+    def __init__(self, round: _Optional[int] = ..., epochs: _Optional[_Iterable[_Union[Epoch, _Mapping]]] = ...) -> None: ...
 
 class Report(_message.Message):
     __slots__ = ("tick", "round", "noisy_output", "applied_input", "estimate")
@@ -138,23 +148,99 @@ class Inputs(_message.Message):
     last: bool
     def __init__(self, tick: _Optional[int] = ..., inputs: _Optional[bytes] = ..., position: _Optional[_Union[Position, _Mapping]] = ..., last: _Optional[bool] = ...) -> None: ...
 
+class Epoch(_message.Message):
+    __slots__ = ("keyholder", "terms", "key", "signature")
+    KEYHOLDER_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    keyholder: str
+    terms: bytes
+    key: bytes
+    signature: bytes
+    def __init__(self, keyholder: _Optional[str] = ..., terms: _Optional[bytes] = ..., key: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+
+class MaskedReport(_message.Message):
+    __slots__ = ("round", "key", "masked")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    key: bytes
+    masked: bytes
+    def __init__(self, round: _Optional[int] = ..., key: _Optional[bytes] = ..., masked: _Optional[bytes] = ...) -> None: ...
+
+class KeyholderMessage(_message.Message):
+    __slots__ = ("epoch", "sums")
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    epoch: Epoch
+    sums: MaskSums
+    def __init__(self, epoch: _Optional[_Union[Epoch, _Mapping]] = ..., sums: _Optional[_Union[MaskSums, _Mapping]] = ...) -> None: ...
+
+class SumRequest(_message.Message):
+    __slots__ = ("round", "keys", "parts")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    keys: _containers.RepeatedCompositeFieldContainer[SiteKey]
+    parts: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, round: _Optional[int] = ..., keys: _Optional[_Iterable[_Union[SiteKey, _Mapping]]] = ..., parts: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class SiteKey(_message.Message):
+    __slots__ = ("number", "site", "key")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    site: str
+    key: bytes
+    def __init__(self, number: _Optional[int] = ..., site: _Optional[str] = ..., key: _Optional[bytes] = ...) -> None: ...
+
+class MaskSums(_message.Message):
+    __slots__ = ("round", "sums", "invalid")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    INVALID_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    sums: _containers.RepeatedScalarFieldContainer[bytes]
+    invalid: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, round: _Optional[int] = ..., sums: _Optional[_Iterable[bytes]] = ..., invalid: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class StatusRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("clock", "period", "ticking", "round", "sites")
+    __slots__ = ("clock", "period", "ticking", "round", "sites", "fleet")
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     PERIOD_FIELD_NUMBER: _ClassVar[int]
     TICKING_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     SITES_FIELD_NUMBER: _ClassVar[int]
+    FLEET_FIELD_NUMBER: _ClassVar[int]
     clock: Clock
     period: float
     ticking: bool
     round: int
     sites: _containers.RepeatedCompositeFieldContainer[SiteStatus]
-    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ...) -> None: ...
+    fleet: FleetStatus
+    def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ..., fleet: _Optional[_Union[FleetStatus, _Mapping]] = ...) -> None: ...
+
+class FleetStatus(_message.Message):
+    __slots__ = ("enrolled", "present", "keyholders", "keyholders_away", "rounds_without_sum")
+    ENROLLED_FIELD_NUMBER: _ClassVar[int]
+    PRESENT_FIELD_NUMBER: _ClassVar[int]
+    KEYHOLDERS_FIELD_NUMBER: _ClassVar[int]
+    KEYHOLDERS_AWAY_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_WITHOUT_SUM_FIELD_NUMBER: _ClassVar[int]
+    enrolled: int
+    present: int
+    keyholders: _containers.RepeatedScalarFieldContainer[str]
+    keyholders_away: _containers.RepeatedScalarFieldContainer[str]
+    rounds_without_sum: int
+    def __init__(self, enrolled: _Optional[int] = ..., present: _Optional[int] = ..., keyholders: _Optional[_Iterable[str]] = ..., keyholders_away: _Optional[_Iterable[str]] = ..., rounds_without_sum: _Optional[int] = ...) -> None: ...
 
 class SiteStatus(_message.Message):
     __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest", "left_out", "alarm")
@@ -195,20 +281,22 @@ class TraceRequest(_message.Message):
     def __init__(self, site: _Optional[str] = ..., agent: _Optional[str] = ...) -> None: ...
 
 class TraceReply(_message.Message):
-    __slots__ = ("site", "agent", "agents", "ticks", "panels", "note")
+    __slots__ = ("site", "agent", "agents", "ticks", "panels", "note", "totals")
     SITE_FIELD_NUMBER: _ClassVar[int]
     AGENT_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     TICKS_FIELD_NUMBER: _ClassVar[int]
     PANELS_FIELD_NUMBER: _ClassVar[int]
     NOTE_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
     site: str
     agent: str
     agents: _containers.RepeatedScalarFieldContainer[str]
     ticks: _containers.RepeatedScalarFieldContainer[int]
     panels: _containers.RepeatedCompositeFieldContainer[Panel]
     note: str
-    def __init__(self, site: _Optional[str] = ..., agent: _Optional[str] = ..., agents: _Optional[_Iterable[str]] = ..., ticks: _Optional[_Iterable[int]] = ..., panels: _Optional[_Iterable[_Union[Panel, _Mapping]]] = ..., note: _Optional[str] = ...) -> None: ...
+    totals: _containers.RepeatedCompositeFieldContainer[Panel]
+    def __init__(self, site: _Optional[str] = ..., agent: _Optional[str] = ..., agents: _Optional[_Iterable[str]] = ..., ticks: _Optional[_Iterable[int]] = ..., panels: _Optional[_Iterable[_Union[Panel, _Mapping]]] = ..., note: _Optional[str] = ..., totals: _Optional[_Iterable[_Union[Panel, _Mapping]]] = ...) -> None: ...
 
 class Panel(_message.Message):
     __slots__ = ("label", "series")

@@ -39,6 +39,16 @@ class ControlStub:
                 request_serializer=dplq_dot_wire_dot_control__pb2.SiteMessage.SerializeToString,
                 response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
                 _registered_method=True)
+        self.Member = channel.stream_stream(
+                '/dplq.v1.Control/Member',
+                request_serializer=dplq_dot_wire_dot_control__pb2.SiteMessage.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+                _registered_method=True)
+        self.Keyholder = channel.stream_stream(
+                '/dplq.v1.Control/Keyholder',
+                request_serializer=dplq_dot_wire_dot_control__pb2.KeyholderMessage.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+                _registered_method=True)
         self.Status = channel.unary_unary(
                 '/dplq.v1.Control/Status',
                 request_serializer=dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
@@ -78,6 +88,28 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Member(self, request_iterator, context):
+        """In a fleet: one stream per site, in place of Session, with the same certificate and the same endings. A
+        cloud without a fleet ends it with UNIMPLEMENTED or FAILED_PRECONDITION.
+
+        The site sends Join (site, groups, period, realtime_only, process, terms and position) and waits for
+        Welcome. Then each round is Poll down, MaskedReport up, Inputs down. Inputs come even without a report.
+        lockstep:   the site measures on a Poll for a new round, and applies its inputs on Inputs.
+        real time:  the site measures and applies on its own clock, and answers a Poll at once from its latest
+        estimate, predicted for the tick on which the answer will act.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Keyholder(self, request_iterator, context):
+        """One stream per keyholder of a fleet, with a certificate whose common name is "keyholder:NAME". It sends
+        a new Epoch and gets Welcome. Then each round is SumRequest down, MaskSums up.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Status(self, request, context):
         """Needs the certificate whose common name is "operator".
         """
@@ -99,6 +131,16 @@ def add_ControlServicer_to_server(servicer, server):
             'Session': grpc.stream_stream_rpc_method_handler(
                     servicer.Session,
                     request_deserializer=dplq_dot_wire_dot_control__pb2.SiteMessage.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
+            ),
+            'Member': grpc.stream_stream_rpc_method_handler(
+                    servicer.Member,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.SiteMessage.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
+            ),
+            'Keyholder': grpc.stream_stream_rpc_method_handler(
+                    servicer.Keyholder,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.KeyholderMessage.FromString,
                     response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
             ),
             'Status': grpc.unary_unary_rpc_method_handler(
@@ -138,6 +180,60 @@ class Control:
             target,
             '/dplq.v1.Control/Session',
             dplq_dot_wire_dot_control__pb2.SiteMessage.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Member(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/dplq.v1.Control/Member',
+            dplq_dot_wire_dot_control__pb2.SiteMessage.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Keyholder(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/dplq.v1.Control/Keyholder',
+            dplq_dot_wire_dot_control__pb2.KeyholderMessage.SerializeToString,
             dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
             options,
             channel_credentials,

@@ -10,8 +10,21 @@ import ssl
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import grpc
+
 from dplq.files.bundle import Credentials
 from dplq.wire.address import Address
+
+Code = grpc.StatusCode
+REFUSALS = (
+    Code.PERMISSION_DENIED,
+    Code.UNAUTHENTICATED,
+    Code.NOT_FOUND,
+    Code.FAILED_PRECONDITION,
+    Code.ALREADY_EXISTS,
+    Code.INVALID_ARGUMENT,
+    Code.UNIMPLEMENTED,
+)
 
 _UNREACHABLE = re.compile(r"refused|unreachable|no route|resolv|lookup|DNS|timed? ?out|stopping", re.IGNORECASE)
 _NOT_YET_VALID = 9

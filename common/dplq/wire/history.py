@@ -11,7 +11,7 @@ from dplq.problem.agent import Agent
 
 T = TypeVar("T")
 
-_TICKS, _MOST_KEPT, _MOST_LISTED = 300, 32, 200
+TICKS, _MOST_KEPT, _MOST_LISTED = 300, 32, 200
 _MOST_OUTPUTS, _MOST_INPUTS = 6, 3
 
 
@@ -55,7 +55,7 @@ class History(Generic[T]):
     def rows(self, key: Any) -> list[Row]:
         """The table is replaced and not changed, so that a tick needs no lock."""
         kept = dict(self._kept)
-        kept[key] = kept.pop(key, None) or (self._follow(key), deque(maxlen=_TICKS))
+        kept[key] = kept.pop(key, None) or (self._follow(key), deque(maxlen=TICKS))
         self._kept = dict(list(kept.items())[-_MOST_KEPT:])
         return list(kept[key][1])
 
