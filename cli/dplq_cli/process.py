@@ -47,7 +47,7 @@ def set_up_logs(layout: str | None, level: int) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S") if layout else _JsonFormatter())
     logging.basicConfig(handlers=[handler], force=True)
-    for package in ("dplq", "dplq_agent", "dplq_cloud", "dplq_cli"):
+    for package in ("dplq", "dplq_agent", "dplq_cloud", "dplq_keyholder", "dplq_cli"):
         logging.getLogger(package).setLevel(level)
 
 

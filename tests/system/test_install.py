@@ -38,7 +38,7 @@ def test_an_installed_package_runs_from_another_folder(tmp_path, source):
     assert (result["agents"], result["ticks"], result["private"]) == (10, 20, True)
     run("clean/bin/dplq", "report", "starter")
     assert (tmp_path / "report.html").exists()
-    assert len(list(tmp_path.glob("clean/lib/*/site-packages/dplq*/py.typed"))) == 4
+    assert len(list(tmp_path.glob("clean/lib/*/site-packages/dplq*/py.typed"))) == 5
 
 
 @pytest.fixture(scope="module")

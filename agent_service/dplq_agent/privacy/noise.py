@@ -6,6 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.algebra.gaussian import discrete_gaussian
 from dplq_agent.background import yield_to_ticks
 
 _BATCH = 512
@@ -70,12 +71,5 @@ Sampler = SeededSampler | OpenDPSampler
 
 
 def _gaussian(scale: float) -> Callable[[int], Array]:
-    from opendp.domains import atom_domain, vector_domain
-    from opendp.measurements import make_gaussian
-    from opendp.metrics import l2_distance
-    from opendp.mod import enable_features
-
-    enable_features("contrib")
-    # OpenDP's `int` has 32 bits, and would saturate without a word at a scale of 2⁴⁰.
-    measurement = make_gaussian(vector_domain(atom_domain(T="i64")), l2_distance(T="i64"), scale)
-    return lambda count: np.array(measurement(np.zeros(count, dtype=np.int64)), dtype=np.float64)
+    draw = discrete_gaussian(scale)
+    return lambda count: draw(count).astype(np.float64)

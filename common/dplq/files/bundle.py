@@ -14,12 +14,12 @@ if TYPE_CHECKING:
 VERSION = 1
 MANIFEST, AUTHORITY, CERTIFICATE, KEY = "bundle.json", "ca.crt", "tls.crt", "tls.key"
 
-Role = Literal["cloud", "site", "operator"]
+Role = Literal["cloud", "site", "operator", "keyholder"]
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """`host` and `port` are where to find the cloud, unless a flag says otherwise."""
+    """`host` and `port` are the cloud's, unless a flag says otherwise. `site` is a site's name, or a keyholder's."""
 
     role: Role
     deployment: str
@@ -30,7 +30,7 @@ class Manifest:
     @property
     def identity(self) -> str:
         """The common name of this party's certificate."""
-        return f"site:{self.site}" if self.role == "site" else self.role
+        return f"{self.role}:{self.site}" if self.site else self.role
 
     def encoded(self) -> bytes:
         return json.dumps({"version": VERSION, **asdict(self)}, indent=1).encode() + b"\n"

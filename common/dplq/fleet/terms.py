@@ -55,6 +55,11 @@ class Terms:
         """Of each keyholder's noise, in steps. One member's `reports` differ by at most STEPS·√(totals·reports)."""
         return STEPS * math.sqrt(len(self.totals) * self.reports) * self.multiplier
 
+    def __str__(self) -> str:
+        ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in self.totals)
+        budget = f"ε = {self.epsilon:g}, δ = {self.delta:g}"
+        return f"any {self.reports:,} reports of a member are private at {budget}; {ranges}."
+
     def require_feasible(self) -> None:
         if self.sigma > _MOST_NOISE:
             raise InputError(

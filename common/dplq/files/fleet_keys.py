@@ -1,0 +1,100 @@
+"""A fleet's own files in a bundle: the keyholders' public keys, and a keyholder's terms and signing key."""
+
+import contextlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from dplq import limits
+from dplq.algebra.arrays import as_count, as_number
+from dplq.errors import InputError
+from dplq.files.disk import keep_from_git, make_folder, read_bytes, require_version, write_atomically
+from dplq.fleet.terms import Terms
+
+T = TypeVar("T")
+
+VERSION = 1
+KEYHOLDERS, TERMS, SIGNING_KEY, PUBLIC_KEY = "keyholders.json", "terms.json", "signing.key", "signing.pub"
+
+_PEM = serialization.Encoding.PEM
+
+
+def encoded_keyholders(keys: Mapping[str, bytes]) -> bytes:
+    return _encoded({"keys": {name: key.hex() for name, key in keys.items()}})
+
+
+def read_keyholders(folder: Path, names: Sequence[str]) -> dict[str, bytes]:
+    """The public key of each of these."""
+    keys = _read(folder / KEYHOLDERS, lambda found: {name: bytes.fromhex(key) for name, key in found["keys"].items()})
+    for name in names:
+        if len(keys.get(name, b"")) != 32:
+            raise InputError(f"{folder / KEYHOLDERS} has no valid key for keyholder {name}. Copy the bundle again.")
+    return {name: keys[name] for name in names}
+
+
+def encoded_terms(terms: Terms) -> bytes:
+    return _encoded(asdict(terms))
+
+
+def read_terms(folder: Path) -> Terms:
+    def terms(found: Any) -> Terms:
+        totals = tuple((str(name), float(low), float(high)) for name, low, high in found["totals"])
+        budget = as_number(found["epsilon"], "epsilon"), as_number(found["delta"], "delta", below=0.5)
+        if not 1 <= len(totals) <= limits.TOTALS:
+            raise ValueError(f"it has {len(totals)} totals")
+        return Terms(totals, *budget, as_count(found["reports"], "reports"))
+
+    return _read(folder / TERMS, terms)
+
+
+def new_signing_key(folder: Path) -> bytes:
+    """Writes both halves, and returns the public one."""
+    if (folder / SIGNING_KEY).exists():
+        raise InputError(f"{folder / SIGNING_KEY} exists, and is left as it is. Members know the keyholder by it.")
+    key = Ed25519PrivateKey.generate()
+    keep_from_git(make_folder(folder, private=True), f"/{SIGNING_KEY}")
+    data = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    write_atomically(folder / SIGNING_KEY, data, private=True, durable=True)
+    write_public_key(folder, public := key.public_key().public_bytes_raw())
+    return public
+
+
+def write_public_key(folder: Path, key: bytes) -> None:
+    data = Ed25519PublicKey.from_public_bytes(key).public_bytes(_PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
+    write_atomically(folder / PUBLIC_KEY, data)
+
+
+def read_public_key(path: Path) -> bytes:
+    return bytes(_key(path, serialization.load_pem_public_key, Ed25519PublicKey, PUBLIC_KEY).public_bytes_raw())
+
+
+def read_signing_key(path: Path) -> Ed25519PrivateKey:
+    key = _key(path, lambda data: serialization.load_pem_private_key(data, None), Ed25519PrivateKey, SIGNING_KEY)
+    return cast(Ed25519PrivateKey, key)
+
+
+def _key(path: Path, parse: Callable[[bytes], object], kind: Any, usual_name: str) -> Any:
+    data = read_bytes(path)
+    with contextlib.suppress(ValueError, TypeError, UnsupportedAlgorithm):
+        if isinstance(key := parse(data), kind):
+            return key
+    raise InputError(f"{path} is not an Ed25519 key like the {usual_name} that `dplq keyholder --new-key` writes.")
+
+
+def _encoded(content: dict[str, Any]) -> bytes:
+    return json.dumps({"version": VERSION, **content}, indent=1).encode() + b"\n"
+
+
+def _read(path: Path, build: Callable[[Any], T]) -> T:
+    data = read_bytes(path)
+    try:
+        require_version(path, (content := json.loads(data))["version"], VERSION)
+        return build(content)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} can't be read: {str(error).rstrip('.')}. Copy the bundle again.") from None
