@@ -74,7 +74,7 @@ def _audit(pair: Pair, trials: int, risk: float, seed: int | None, factor: float
     threshold = gap / 2 + budget.epsilon * projected[:, :_PILOT].var(axis=1).mean() / gap
     hits, alarms = int((present > threshold).sum()), int((absent > threshold).sum())
     odds = math.exp(min(budget.epsilon, 700))
-    at_least = _rate_bounds(hits, trials, risk)[0] - odds * _rate_bounds(alarms, trials, risk)[1]
+    at_least = rate_bounds(hits, trials, risk)[0] - odds * rate_bounds(alarms, trials, risk)[1]
     squares = trials * (absent.var() + present.var())
     needed = multiplier * float(gap)
     noise_at_most = math.sqrt(squares / stats.chi2.ppf(risk, 2 * trials - 2)) / needed
@@ -93,7 +93,7 @@ def _audit(pair: Pair, trials: int, risk: float, seed: int | None, factor: float
     )
 
 
-def _rate_bounds(count: int, trials: int, risk: float) -> tuple[float, float]:
+def rate_bounds(count: int, trials: int, risk: float) -> tuple[float, float]:
     """Clopper and Pearson's, each wrong with probability at most `risk`."""
     interval = stats.binomtest(count, trials).proportion_ci(1 - 2 * risk)
     return float(interval.low), float(interval.high)

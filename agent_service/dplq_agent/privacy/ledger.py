@@ -95,7 +95,7 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
                 due.append((agent, what))
         before = latest.get((agent.name, "trajectory"), {})
         same_twin = (before.get("drift", False), before.get("pooled", False)) == (agent.drifts, agent.pooled)
-        state.groups[agent.name] = _carried_over(agent, known, same_twin=same_twin)
+        state.groups[agent.name] = carried_over(agent, known, same_twin=same_twin)
     if fresh := [agent for agent, what in due if what == "reference"]:
         log.info("Noising the references of %d agents, as a new release.", sum(agent.count for agent in fresh))
         same_privacy = {a.name for a in fresh if latest.get((a.name, "reference")) == _privacy(a, "reference")}
@@ -106,7 +106,7 @@ def enter_releases(state: SiteState, agents: Sequence[Agent], seed: int | None, 
         state.ledger.append(entry | {"privacy": _privacy(agent, what)})
 
 
-def _carried_over(agent: Agent, known: GroupState | None, *, same_twin: bool) -> GroupState:
+def carried_over(agent: Agent, known: GroupState | None, *, same_twin: bool) -> GroupState:
     """The group at its present size. Agents that were there before don't start again."""
     group = GroupState(np.zeros(0), np.zeros(0), initial_estimates([agent]), initial_states([agent]))
     if known:
