@@ -14,15 +14,19 @@ from dplq.control.design import Scenario
 from dplq.control.reach import unprotected
 from dplq.errors import InputError
 from dplq.files.bundle import Bundle
+from dplq.files.fleet_keys import read_keyholders
 from dplq.files.records import AgentRecords
 from dplq.problem.recorded import Recorded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading, serve_metrics
+from dplq_agent.loop.base import Loop, Observer, TrueTick
 from dplq_agent.loop.connection import Connection
+from dplq_agent.loop.member_startup import StartedMember, start_member
+from dplq_agent.loop.member_ticks import MemberLoop
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.startup import start_site
-from dplq_agent.loop.ticks import Observer, SiteLoop, TrueTick
+from dplq_agent.loop.startup import StartedSite, start_site
+from dplq_agent.loop.ticks import SiteLoop
 from dplq_agent.owner.alarms import Alarms
 from dplq_agent.owner.view import OwnerView
 from dplq_agent.plants.real import RealPlants
@@ -67,7 +71,12 @@ def run_agent(
     with ExitStack() as stack:
         store = stack.enter_context(StateFolder(folder))
         name, watchers, seed = bundle.manifest.site, list(observers), options.seed
-        site = stack.enter_context(start_site(name, scenario, store, seed=seed, new_release=options.new_release))
+        site: StartedSite | StartedMember
+        if scenario.fleet:
+            keys = read_keyholders(bundle.folder, scenario.fleet.keyholders)
+            site = stack.enter_context(start_member(name, scenario, keys, store, seed, options.new_release))
+        else:
+            site = stack.enter_context(start_site(name, scenario, store, seed=seed, new_release=options.new_release))
         log.info("Site %s starts at tick %d, with its state in %s.", name, site.protocol.tick, folder)
         if options.out:
             measured = options.true_values or isinstance(plants, Simulators)
@@ -90,7 +99,11 @@ def run_agent(
         address = options.cloud()
 
         async def serve() -> dict[str, Any]:
-            loop = SiteLoop(site, plants, watchers)
+            loop = (
+                SiteLoop(site, plants, watchers)
+                if isinstance(site, StartedSite)
+                else MemberLoop(site, plants, watchers)
+            )
             # Stopping would apply the safe input, which may well take a plant past its limits.
             loop.outlasts_cloud = options.lasting and any(a.real and a.limited_states.any() for a in scenario.agents)
             connection = Connection(loop, address, credentials)
@@ -132,7 +145,7 @@ def _recorder(records: AgentRecords, recorded: Recorded, *, measured: bool) -> O
     return record
 
 
-def _readings(loop: SiteLoop, connection: Connection) -> list[Reading]:
+def _readings(loop: Loop, connection: Connection) -> list[Reading]:
     """None of these tells of a true value."""
     return [
         ("dplq_agent_ticks_total", "Ticks that this process has finished.", lambda: loop.ticks),
@@ -141,7 +154,7 @@ def _readings(loop: SiteLoop, connection: Connection) -> list[Reading]:
     ]
 
 
-async def _log_status(loop: SiteLoop, connection: Connection, store: StateFolder) -> None:
+async def _log_status(loop: Loop, connection: Connection, store: StateFolder) -> None:
     while True:
         store.beat()
         ticks, fallbacks = loop.ticks, loop.fallback_ticks

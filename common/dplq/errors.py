@@ -29,6 +29,10 @@ class PeerError(Exception):
     """The other end of a stream broke the protocol. The text never holds a value."""
 
 
+class MismatchError(PeerError):
+    """The peer was deployed from another scenario than the cloud."""
+
+
 @contextmanager
 def under(*key: str | int) -> Iterator[None]:
     """Put `key` in front of the key of any InputError raised inside."""

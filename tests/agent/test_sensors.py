@@ -8,7 +8,7 @@ import pytest
 import dplq
 from dplq.problem.agent import Device
 from dplq.problem.sites import sites
-from dplq_agent.loop.ticks import TrueTick
+from dplq_agent.loop.base import TrueTick
 from dplq_agent.owner.alarms import Alarms
 from support.hostile import ATTACKS, drive, flat
 from support.memory import MemorySite

@@ -56,7 +56,7 @@ def tick(site):
 
 
 def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_not(tmp_path, monkeypatch):
-    monkeypatch.setattr("dplq_agent.loop.protocol._RESERVED_TICKS", 20)
+    monkeypatch.setattr("dplq_agent.loop.reservation._TICKS", 20)
     asked, disk_answers = threading.Event(), threading.Event()
     with StateFolder(tmp_path) as store, start_site("a", scenario(), store) as site:
         tick(site)
@@ -78,7 +78,7 @@ def test_a_slow_disk_holds_up_no_tick_that_is_reserved_and_every_tick_that_is_no
 
 
 def test_every_release_is_reserved_when_the_cloud_turns_from_lockstep_to_real_time(monkeypatch):
-    monkeypatch.setattr("dplq_agent.loop.protocol._RESERVED_TICKS", 40)
+    monkeypatch.setattr("dplq_agent.loop.reservation._TICKS", 40)
     with start_site("a", scenario(), store := MemoryStore()) as site:
         for number in range(60):
             site.protocol.realtime = number >= 10
@@ -96,7 +96,7 @@ def test_a_save_that_fails_between_ticks_stops_the_site_within_its_reservation(t
         for _ in range(40):
             tick(site)
 
-    monkeypatch.setattr("dplq_agent.loop.protocol._RESERVED_TICKS", 20)
+    monkeypatch.setattr("dplq_agent.loop.reservation._TICKS", 20)
     with (
         pytest.raises(dplq.RunError, match="No space left"),
         StateFolder(tmp_path) as store,

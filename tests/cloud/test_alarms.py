@@ -6,7 +6,7 @@ import pytest
 import dplq
 from dplq.control.innovation_tests import BLOCK, Saturation, Unchanged
 from dplq.problem.sites import sites
-from dplq_agent.loop.ticks import TrueTick
+from dplq_agent.loop.base import TrueTick
 from dplq_agent.owner.alarms import Alarms
 from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator

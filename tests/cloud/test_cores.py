@@ -160,7 +160,7 @@ def misbehave(network, rng):
 @pytest.mark.long
 @pytest.mark.parametrize("batch", range(10))
 def test_under_a_thousand_schedules_nothing_is_noised_twice_and_the_estimates_agree(batch, monkeypatch):
-    monkeypatch.setattr("dplq_agent.loop.protocol._RESERVED_TICKS", 6)
+    monkeypatch.setattr("dplq_agent.loop.reservation._TICKS", 6)
     compared = clipped = late = 0
     for seed in range(100 * batch, 100 * batch + 100):
         rng, network = random.Random(seed), Network(realtime=seed % 2 == 0)

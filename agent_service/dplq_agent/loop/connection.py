@@ -17,9 +17,9 @@ from dplq.problem.sites import message_bytes
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
-from dplq.wire.diagnosis import diagnose, printable
+from dplq.wire.diagnosis import REFUSALS, diagnose, printable
 from dplq.wire.transport import open_channel, silence_seconds, transfer_seconds
-from dplq_agent.loop.ticks import SiteLoop, Stream, received
+from dplq_agent.loop.base import Loop, Stream, received
 
 log = logging.getLogger(__name__)
 
@@ -28,19 +28,10 @@ _SECONDS_TO_LEAVE = 0.3
 _SECONDS_PAST_SILENCE = 7
 
 Code = grpc.StatusCode
-_REFUSALS = (
-    Code.PERMISSION_DENIED,
-    Code.UNAUTHENTICATED,
-    Code.NOT_FOUND,
-    Code.FAILED_PRECONDITION,
-    Code.ALREADY_EXISTS,
-    Code.INVALID_ARGUMENT,
-    Code.UNIMPLEMENTED,
-)
 
 
 class Connection:
-    def __init__(self, loop: SiteLoop, address: Address, credentials: Credentials | None) -> None:
+    def __init__(self, loop: Loop, address: Address, credentials: Credentials | None) -> None:
         self._loop, self._address, self._credentials = loop, address, credentials
         self.connected = self._welcomed = False
         self._complaint, self._process = "", secrets.randbits(63)
@@ -85,7 +76,8 @@ class Connection:
             silence=self._silence,
             largest=self._largest,
         ) as channel:
-            stream = ControlStub(channel).Session()
+            stub = ControlStub(channel)
+            stream = stub.Member() if self._loop.protocol.scenario.fleet else stub.Session()
             try:
                 async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer):
                     await self._connect(stream)
@@ -149,7 +141,9 @@ class Connection:
         if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
             self._shut_out_since = min(self._shut_out_since, time.monotonic())
             return details, time.monotonic() - self._shut_out_since > self._silence + _SECONDS_PAST_SILENCE
-        if error.code() in _REFUSALS and not self.connected:
+        if error.code() == Code.UNIMPLEMENTED and self._loop.protocol.scenario.fleet:
+            return "it is too old for fleets", True
+        if error.code() in REFUSALS and not self.connected:
             if "model" in details and any(agent.local for agent in self._loop.protocol.scenario.agents):
                 details += ". A cloud that is too old for local feedback or pooling says the same: upgrade it"
             return f"{details} ({error.code().name})", True

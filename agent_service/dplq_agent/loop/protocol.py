@@ -7,7 +7,6 @@ A tick is `release`, perhaps `report` and `accept`, and then `finish`. Whatever 
 - the public part of the input is a function of Released values, and the input applied lies within its limits.
 """
 
-import math
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
@@ -26,11 +25,8 @@ from dplq.problem.agent import Agent
 from dplq.problem.vectors import InputLimits, released, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, pack, saturated, unpack
+from dplq_agent.loop.reservation import Reservation
 from dplq_agent.privacy.release import Mechanism
-
-_RESERVED_SECONDS = 5
-_RESERVED_TICKS = 1024
-_LEAD = 0.25  # the share of a reservation that is left when the next is begun
 
 Checkpoint = Callable[[int, int, Released], Future[None]]
 """Begins to save a tick, the first tick that is not reserved, and the prior estimate of the former."""
@@ -64,9 +60,8 @@ class SiteProtocol:
         self.name, self.scenario, self.tick, self.prior = name, scenario, tick, saturated(prior)
         self.realtime_only = self.realtime = any(agent.real for agent in scenario.agents)
         self.law, self._mechanism = law, mechanism
-        self._checkpoint, self._reserved, self._identity = checkpoint, tick, identity
-        self._reserving: tuple[Future[None], int] | None = None
-        self._renew_at = tick
+        self._checkpoint, self._identity = checkpoint, identity
+        self._reservation = Reservation(tick, scenario.period, self._reserve_until)
         self.local = law if isinstance(law, LocalFeedback) else None
         self._mirror = Algorithm1Cloud(scenario.fallback, noisy_reference, scenario.filter())
         self._clip = InputLimits.of(scenario.agents, public=True)
@@ -107,23 +102,12 @@ class SiteProtocol:
             self.tick, self._answered = tick, None
 
     def reserve(self) -> None:
-        """Returns once this tick is reserved on disk. The next ones are reserved early, so that it seldom waits."""
-        while self.tick >= self._renew_at:
-            if self._reserving is None:
-                self._reserving = self._begin_reservation()
-            saved, until = self._reserving
-            if self.tick < self._reserved and not saved.done():
-                return
-            saved.result()
-            self._reserved, self._reserving = until, None
-            self._renew_at = until - int(_LEAD * (until - self.tick))
+        self._reservation.cover(self.tick, self.realtime)
 
-    def _begin_reservation(self) -> tuple[Future[None], int]:
-        block = math.ceil(_RESERVED_SECONDS / self.scenario.period) if self.realtime else _RESERVED_TICKS
-        until = max(self._reserved, self.tick + min(block, _RESERVED_TICKS))
+    def _reserve_until(self, until: int) -> Future[None]:
         if until * max(agent.model.q for agent in self.scenario.agents) > limits.HORIZON:
             raise RunError("This site has released the 2⁴⁰ samples that its noise is calibrated for.")
-        return self._checkpoint(self.tick, until, self.prior), until
+        return self._checkpoint(self.tick, until, self.prior)
 
     def release(self, y: Secret, unread: Mask | None = None) -> None:
         """Noise this tick's output, unless that has been done. For `unread` ones, the cloud gets its own prediction."""

@@ -1,7 +1,7 @@
 """Puts a site together from its scenario and its saved state."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -43,17 +43,11 @@ class StartedSite:
 def start_site(
     name: str, scenario: Scenario, store: StateFolder, *, seed: int | None = None, new_release: bool = False
 ) -> Iterator[StartedSite]:
-    agents, real = scenario.agents, any(agent.real for agent in scenario.agents)
-    if real and seed is not None:
-        raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
+    agents = scenario.agents
     require_releasable(scenario)
-    try:
-        enter_releases(state := _loaded(store, name, seeded=seed is not None), agents, seed, allow_new=new_release)
-    except NewReleaseError as error:
-        if not use_token(store.folder):
-            mend = f"pass --new-release, or in a container set DPLQ_NEW_RELEASE={offer_token(store.folder)}"
-            raise InputError(f"{error} {mend} within an hour.") from None
-        enter_releases(state := _loaded(store, name, seeded=seed is not None), agents, seed, allow_new=True)
+    state = entered(
+        name, scenario, store, seed, new_release, lambda s, allow: enter_releases(s, agents, seed, allow_new=allow)
+    )
     if all(agent.drifts for agent in agents) and seed is None:
         state.identity = state.identity or secrets.randbits(63)
     store.save_now(state)
@@ -62,15 +56,11 @@ def start_site(
     places, public_places = spans([len(g.plant) for g in groups]), spans([len(g.estimate) for g in groups])
     reference = Released(np.concatenate([_told(*pair) for pair in zip(agents, groups, strict=True)]))
     prior = Released(np.concatenate([group.estimate for group in groups]))
-    own_priors = [_own_prior(group, cohorts) for group, (_, cohorts) in zip(groups, scenario.entries(), strict=True)]
+    own_priors = [own_prior_of(group, cohorts) for group, (_, cohorts) in zip(groups, scenario.entries(), strict=True)]
     own_places, own_prior = spans([len(own) for own in own_priors]), Secret(np.concatenate(own_priors))
-    simulation, set_points = None, SetPointKeeper(scenario, state, store)
-    if not any(agent.device for agent in agents):
-        plant_seed = secrets.randbits(128) if seed is None else seed
-        simulation = SimulatedPlant(agents, scenario.period, plant_seed, start=state.tick)
-        simulation.state = Secret(np.concatenate([group.plant for group in groups]))
-        if skipped := range(state.tick, state.reserved):
-            own_prior, prior = _live_through(skipped, scenario, simulation, set_points, own_prior, prior, reference)
+    simulation, set_points = simulated(scenario, groups, state.tick, seed), SetPointKeeper(scenario, state, store)
+    if simulation and (skipped := range(state.tick, state.reserved)):
+        own_prior, prior = _live_through(skipped, scenario, simulation, set_points, own_prior, prior, reference)
     law = site_law(scenario.cohorts, own_prior, prior, reference)
     if isinstance(law, LocalFeedback):
         law.controller.law.set_reference(set_points.current)
@@ -93,6 +83,38 @@ def start_site(
         protocol.close()  # after an error the reservation stands, as it does after a crash
 
 
+def entered(
+    name: str,
+    scenario: Scenario,
+    store: StateFolder,
+    seed: int | None,
+    new_release: bool,
+    enter: Callable[[SiteState, bool], None],
+) -> SiteState:
+    """The saved state, after `enter`, which is told whether the owner allows a new release."""
+    if seed is not None and any(agent.real for agent in scenario.agents):
+        raise InputError("--seed makes the noise predictable, so it is refused with a real plant.")
+    try:
+        enter(state := _loaded(store, name, seeded=seed is not None), new_release)
+    except NewReleaseError as error:
+        if not use_token(store.folder):
+            mend = f"pass --new-release, or in a container set DPLQ_NEW_RELEASE={offer_token(store.folder)}"
+            raise InputError(f"{error} {mend} within an hour.") from None
+        enter(state := _loaded(store, name, seeded=seed is not None), True)
+    return state
+
+
+def simulated(scenario: Scenario, groups: list[GroupState], tick: int, seed: int | None) -> SimulatedPlant | None:
+    """None where the user gave plants."""
+    if any(agent.device for agent in scenario.agents):
+        return None
+    plant = SimulatedPlant(
+        scenario.agents, scenario.period, secrets.randbits(128) if seed is None else seed, start=tick
+    )
+    plant.state = Secret(np.concatenate([group.plant for group in groups]))
+    return plant
+
+
 def _loaded(store: StateFolder, name: str, *, seeded: bool) -> SiteState:
     state = store.load() or SiteState(name, seeded)
     state.require_site(name)
@@ -108,7 +130,7 @@ def _told(agent: Agent, group: GroupState) -> Array:
     return np.zeros(len(group.estimate)) if agent.drifts else group.noisy_reference
 
 
-def _own_prior(group: GroupState, cohorts: list[Cohort]) -> Array:
+def own_prior_of(group: GroupState, cohorts: list[Cohort]) -> Array:
     """Where the site's own filter starts: at its checkpoint, or for want of one at the best public guess."""
     start = own_starts(cohorts)
     if len(group.own_estimate) == len(start):

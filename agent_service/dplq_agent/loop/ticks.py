@@ -5,9 +5,8 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeAlias, cast
+from typing import cast
 
 import grpc
 import numpy as np
@@ -18,10 +17,11 @@ from dplq.control.local_feedback.law import LocalFeedback, TwinOnly
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until, until_first_ends
+from dplq_agent.loop.base import Loop, Observer, Stream, TrueTick, received
 from dplq_agent.loop.input_timeout import InputTimeout
 from dplq_agent.loop.pacer import Pacer
 from dplq_agent.loop.plant_clock import PlantClock
-from dplq_agent.loop.protocol import Step
+from dplq_agent.loop.protocol import SiteProtocol
 from dplq_agent.loop.startup import StartedSite
 from dplq_agent.plants.real import RealPlants
 from dplq_agent.plants.simulators import Simulators
@@ -30,34 +30,15 @@ log = logging.getLogger(__name__)
 
 _STARVED_TICKS = 20  # more than a busy host needs for the first draw
 
-Stream: TypeAlias = "grpc.aio.StreamStreamCall[wire.SiteMessage, wire.CloudMessage]"
 
-
-class TrueTick(NamedTuple):
-    """What only the owner may know of a tick. `state` is that of a simulated model, at the tick's start."""
-
-    reference: Secret
-    state: Secret | None
-    measured: Secret | None
-    law: LocalFeedback | None
-
-
-Observer = Callable[[Step, TrueTick], None]
-
-
-class SiteLoop:
-    """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream.
-
-    A site that `outlasts_cloud` goes on when the cloud ends the run or refuses it.
-    """
+class SiteLoop(Loop):
+    protocol: SiteProtocol
 
     def __init__(self, site: StartedSite, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
+        super().__init__(observers)
         self.protocol, self._sampler, self._simulation = site.protocol, site.mechanism.sampler, site.simulation
         self._plants: RealPlants | Simulators | PlantClock | None = plants
-        self._observers, self._set_points = observers, site.set_points
-        self.ticks = self.fallback_ticks = 0
-        self.outlasts_cloud = False
-        self._period = site.protocol.scenario.period
+        self._set_points, self._period = site.set_points, site.protocol.scenario.period
         # The process before this one may have released a moment ago.
         start = time.monotonic() + self._period * site.resumed
         self._pacer = Pacer(self._period, start) if self.protocol.realtime_only else None
@@ -71,8 +52,8 @@ class SiteLoop:
             self.protocol.law = TwinOnly(law.twin)
         self._news = asyncio.Event()
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
-        self._answered = self._ending = self._halted = False
-        self._ended, self._writing = asyncio.Event(), asyncio.Lock()
+        self._answered = self._ending = False
+        self._ended = asyncio.Event()
         self._measured: Secret | None = None
         self._unread: Mask | None = None
         self._starved_ticks = 0
@@ -93,24 +74,12 @@ class SiteLoop:
         return InputTimeout(input_timeout(min(margins)) * self._period)
 
     async def follow(self, stream: Stream, clock: int) -> None:
-        """Returns when the run is over, and raises when the stream fails."""
         self.protocol.realtime = clock == wire.CLOCK_REALTIME
         if self.protocol.realtime:
             await self._realtime(stream)
         else:
             self._pacer = None
             await self._lockstep(stream)
-
-    async def leave(self, stream: Stream) -> None:
-        """Tell the cloud that this process is stopping. Nothing is written after that, so `follow` soon returns."""
-        async with self._writing:
-            self._halted = True
-            await stream.write(wire.SiteMessage(leave=wire.Leave()))
-
-    async def _write(self, stream: Stream, message: wire.SiteMessage) -> None:
-        async with self._writing:  # gRPC takes one write at a time
-            if not self._halted:
-                await stream.write(message)
 
     async def keep_time(self) -> None:
         await (until_first_ends(self._clock.run(), self._keep_ticking()) if self._clock else self._keep_ticking())
@@ -237,24 +206,14 @@ class SiteLoop:
         elif self._simulation:
             state = self._simulation.state
             self._simulation.apply(step.u)
-        self.ticks += 1
-        self.fallback_ticks += step.fallback
         measured = self._clock.measured if self._clock else self._measured
-        for observe in self._observers:
-            observe(step, TrueTick(self._set_points.current, state, measured, self.protocol.local))
+        self._finished(step, TrueTick(self._set_points.current, state, measured, self.protocol.local))
 
     async def _news_or(self, moment: float) -> None:
         self._news.clear()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(None if moment == math.inf else delay_until(moment)):
                 await self._news.wait()
-
-
-def received(message: object) -> wire.CloudMessage | None:
-    """None at the end of the stream. gRPC itself gives None for what it can't decode, which is no end."""
-    if message is None:
-        raise PeerError("a message does not follow control.proto")
-    return message if isinstance(message, wire.CloudMessage) else None
 
 
 def _inputs(message: wire.CloudMessage) -> wire.Inputs:

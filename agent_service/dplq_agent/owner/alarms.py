@@ -22,8 +22,8 @@ from dplq.control.innovation_tests import (
 from dplq.control.local_feedback.sensors import SensorCheck
 from dplq.problem.vectors import ByAgent, InputLimits, flat, per_value
 from dplq.wire.alarm_log import AlarmLog
+from dplq_agent.loop.base import TrueTick
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import TrueTick
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +52,7 @@ class Alarms:
         self._limited = flat(self._agents, lambda agent: agent.limited_states.astype(float)) > 0
         self._states, self._inputs = ByAgent(scenario.agents, "n"), ByAgent(scenario.agents, "m")
         self._usual = np.repeat([_usual_error(cohort) for cohort in cohorts], self._counts)
+        self._member_plants = any(agent.member and agent.device for agent in scenario.agents)
         self._ticks, self._pairs = 0, list[tuple[Array, Array]]()
         self._u: Array = np.zeros(len(limits.min))
         self._error = self._allowed = np.array(np.inf)
@@ -70,7 +71,11 @@ class Alarms:
         return [f"{self._blind_sensor()}."] if self._sensors and self._sensors.on_safe_input.all() else []
 
     def observe(self, step: Step, truth: TrueTick) -> None:
-        if truth.law and truth.law.controller.innovation is not None and step.noisy_output is not None:
+        if (
+            truth.law
+            and truth.law.controller.innovation is not None
+            and (self._member_plants or step.noisy_output is not None)
+        ):
             self._pairs.append((self._tested.outputs(truth.law.controller.innovation), self._tested.inputs(self._u)))
         self._saturation.see(step.u)
         self._sensors = truth.law.controller.sensors if truth.law else None
@@ -108,7 +113,8 @@ class Alarms:
             near = (states <= limiter.low + margin) | (states >= limiter.high - margin)
             error[self._states.any(self._limited) & ~self._states.any(self._limited & ~inside)] = 0
             self._at_limit = self._states.any(inside & near)
-        self._astray.add((error > self._allowed) & (error > _RECOVERING * self._error))
+        if not self._member_plants:  # which a fleet moves on purpose
+            self._astray.add((error > self._allowed) & (error > _RECOVERING * self._error))
         self._error = error
 
     def _weighed(self, scratch: Array) -> Array:

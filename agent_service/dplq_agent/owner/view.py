@@ -11,8 +11,8 @@ from dplq.control.innovation_tests import first_named
 from dplq.problem.vectors import places, row_places
 from dplq.wire.history import History, Row, choices, panels
 from dplq.wire.metrics import Reading, Samples
+from dplq_agent.loop.base import TrueTick
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import TrueTick
 from dplq_agent.owner.alarms import KINDS, Alarms
 
 Tick = tuple[Step, TrueTick]

@@ -11,11 +11,12 @@ import numpy as np
 
 from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
+from dplq.control.local_feedback.law import LocalFeedback
 from dplq.files.disk import accessing
 from dplq.problem.sites import Site
 from dplq.problem.vectors import means
+from dplq_agent.loop.base import TrueTick
 from dplq_agent.loop.protocol import Step
-from dplq_agent.loop.ticks import TrueTick
 
 _BATCH_VALUES = 2**14
 
@@ -27,7 +28,9 @@ class TrueCost:
 
     def observe(self, step: Step, truth: TrueTick) -> None:
         if (state := truth.state) is not None:
-            estimate = truth.law.estimate_of_plant(step.estimate) if truth.law else step.estimate
+            estimate = (
+                truth.law.estimate_of_plant(step.estimate) if isinstance(truth.law, LocalFeedback) else step.estimate
+            )
             self._ticks.append((state, truth.reference, estimate, step.u))
             if len(self._ticks) * len(state) >= _BATCH_VALUES:
                 self.flush()

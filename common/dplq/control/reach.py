@@ -15,7 +15,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 from dplq.problem.vectors import initial_estimates
 
-_WIDTHS, _USUAL_INPUTS, _WITHOUT_LIMITS = 20, 300, 1e6
+WIDTHS, _USUAL_INPUTS, _WITHOUT_LIMITS = 20, 300, 1e6
 _MOST_TICKS, _MOST_VALUES = 2**16, 2**22
 
 
@@ -36,7 +36,7 @@ def input_bounds(cohorts: Sequence[Cohort], noisy_reference: Released) -> Array:
     usual += each(lambda c: _twin_inputs(c.loop) / np.sqrt(c.pool))
     width = each(lambda c: (c.model.input_max - c.model.input_min) if c.agent.local else np.full(c.model.m, np.nan))
     unlimited = _WITHOUT_LIMITS * (usual + each(_inputs_for_noise))
-    return np.select([np.isnan(width), np.isinf(width)], [np.inf, unlimited], _WIDTHS * width + _USUAL_INPUTS * usual)
+    return np.select([np.isnan(width), np.isinf(width)], [np.inf, unlimited], WIDTHS * width + _USUAL_INPUTS * usual)
 
 
 @lru_cache(maxsize=4096)

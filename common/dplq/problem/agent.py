@@ -172,6 +172,12 @@ class Agent:
         other._set_pooled(False)
         return other
 
+    def as_pool(self) -> Self:
+        """For the records of a fleet, which have an entry's mean in place of its thousands of agents."""
+        other = copy.copy(self)
+        other.pooled, other.pool = self.count > 1, self.count
+        return other
+
     def as_released(self) -> Self:
         """What the cloud takes this entry for: itself, or if it is pooled, one agent that is its mean."""
         if not (self.pooled and self.numbered):

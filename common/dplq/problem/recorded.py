@@ -36,6 +36,7 @@ class Recorded:
     """`agents` are the released ones, and then the named. Methods go from departures to the user's units."""
 
     def __init__(self, problem: Problem, names: Sequence[str] = ()) -> None:
+        problem = problem.with_agents(map(Agent.as_pool, problem.agents)) if problem.fleet else problem
         self._problem, self.agents = problem, released(problem.agents)
         rows = {size: places(self.agents, size) for size in "nqm"}
         self._means = {size: means(problem.agents, size) for size in "nqm"}

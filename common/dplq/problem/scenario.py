@@ -171,6 +171,10 @@ class Problem:
         for entry, agent in enumerate(self.agents):
             if (agent.pooled or not agent.numbered) and agent.name.casefold() == "cloud":
                 raise InputError("can't be 'cloud': cloud.csv is the cloud's record.", "agents", entry, "name")
+            if agent.member and agent.name.casefold() in ("totals", "true-totals"):
+                raise InputError(
+                    "is the name of one of a fleet's own records. Choose another.", "agents", entry, "name"
+                )
             if not agent.numbered and self._numbered(agent.name):
                 problem = f"gives {agent.name!r} a second time: another entry's count makes that name."
                 raise InputError(problem, "agents", entry, "name")

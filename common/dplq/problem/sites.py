@@ -56,9 +56,12 @@ def stream_groups(scenario: Problem) -> Sequence[Agent]:
     return scenario.agents if alone > limits.SITES else groups(scenario)
 
 
+def count_sites(scenario: Problem) -> int:
+    return len({a.site for a in scenario.agents if a.site}) + sum(a.count for a in scenario.agents if not a.site)
+
+
 def sites(scenario: Problem) -> list[Site]:
-    total = len({a.site for a in scenario.agents if a.site}) + sum(a.count for a in scenario.agents if not a.site)
-    if total > limits.SITES:
+    if (total := count_sites(scenario)) > limits.SITES:
         raise InputError(
             f"make {total:,} sites, past the limit of {limits.SITES:,}. Give agents of one owner the same `site`.",
             "agents",
@@ -110,5 +113,7 @@ def message_bytes(agents: Sequence[Agent]) -> int:
 def _message_bytes(agent: Agent) -> int:
     """Its share of the largest message: a join, with three values per state, or a report with all its parts."""
     model = agent.model
+    if agent.member:
+        return 8 * model.m + 1024
     gains = model.q * min(agent.rows * model.n, limits.DENSE_DIMENSION) if agent.local else 0
     return 8 * (agent.rows * max(3 * model.n, model.n + model.q + model.m) + model.q**2 + 2 * model.m + gains) + 256

@@ -1,0 +1,80 @@
+"""What a site's loop and a fleet member's loop have in common."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import grpc
+
+from dplq.algebra.arrays import Secret
+from dplq.control.local_feedback.law import LocalFeedback
+from dplq.errors import PeerError
+from dplq.fleet.member import Members
+from dplq.wire import control_pb2 as wire
+from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.loop.protocol import SiteProtocol, Step
+
+Stream: TypeAlias = "grpc.aio.StreamStreamCall[wire.SiteMessage, wire.CloudMessage]"
+
+
+class TrueTick(NamedTuple):
+    """What only the owner may know of a tick. `state` is that of a simulated model, at the tick's start."""
+
+    reference: Secret
+    state: Secret | None
+    measured: Secret | None
+    law: LocalFeedback | Members | None
+
+
+Observer = Callable[[Step, TrueTick], None]
+
+
+class Loop(ABC):
+    """`follow` serves one stream. `keep_time` runs for the life of the process, stream or no stream.
+
+    A site that `outlasts_cloud` goes on when the cloud ends the run or refuses it.
+    """
+
+    protocol: SiteProtocol | MemberProtocol
+
+    def __init__(self, observers: list[Observer]) -> None:
+        self.ticks = self.fallback_ticks = 0
+        self.outlasts_cloud = self._halted = False
+        self._observers, self._writing = observers, asyncio.Lock()
+
+    @property
+    @abstractmethod
+    def self_paced(self) -> bool:
+        """Whether it ticks without a cloud."""
+
+    @abstractmethod
+    async def follow(self, stream: Stream, clock: int) -> None:
+        """Returns when the run is over, and raises when the stream fails."""
+
+    @abstractmethod
+    async def keep_time(self) -> None: ...
+
+    async def leave(self, stream: Stream) -> None:
+        """Tell the cloud that this process is stopping. Nothing is written after that, so `follow` soon returns."""
+        async with self._writing:
+            self._halted = True
+            await stream.write(wire.SiteMessage(leave=wire.Leave()))
+
+    async def _write(self, stream: Stream, message: wire.SiteMessage) -> None:
+        async with self._writing:  # gRPC takes one write at a time
+            if not self._halted:
+                await stream.write(message)
+
+    def _finished(self, step: Step, truth: TrueTick) -> None:
+        self.ticks += 1
+        self.fallback_ticks += step.fallback
+        for observe in self._observers:
+            observe(step, truth)
+
+
+def received(message: object) -> wire.CloudMessage | None:
+    """None at the end of the stream. gRPC itself gives None for what it can't decode, which is no end."""
+    if message is None:
+        raise PeerError("a message does not follow control.proto")
+    return message if isinstance(message, wire.CloudMessage) else None

@@ -1,0 +1,77 @@
+"""Puts a fleet member's site together from its scenario and its saved state."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dplq.algebra.arrays import Secret, spans
+from dplq.control.design import Scenario
+from dplq.fleet.masks import fingerprint
+from dplq.fleet.member import Members
+from dplq.fleet.terms import Terms
+from dplq.simulated.plant import SimulatedPlant
+from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.loop.startup import entered, own_prior_of, simulated
+from dplq_agent.privacy.fleet_ledger import enter_terms
+from dplq_agent.privacy.ledger import SiteState
+from dplq_agent.privacy.masking import Masker
+from dplq_agent.state.set_points import SetPointKeeper
+from dplq_agent.state.store import StateFolder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class StartedMember:
+    protocol: MemberProtocol
+    simulation: SimulatedPlant | None
+    set_points: SetPointKeeper
+    ledger: list[dict[str, Any]]
+
+
+@contextmanager
+def start_member(
+    name: str,
+    scenario: Scenario,
+    keyholders: Mapping[str, bytes],
+    store: StateFolder,
+    seed: int | None,
+    new_release: bool,
+) -> Iterator[StartedMember]:
+    assert scenario.fleet is not None
+    scenario.require_limits_fit()
+    terms = Terms.of(scenario.fleet, scenario.period)
+
+    def enter(state: SiteState, allow_new: bool) -> None:
+        enter_terms(state, scenario.agents, terms, keyholders, allow_new=allow_new)
+
+    store.save_now(state := entered(name, scenario, store, seed, new_release, enter))
+    log.info("The fleet's terms: %s", terms)
+    for keyholder, key in keyholders.items():
+        log.info("Keyholder %s must have the fingerprint %s.", keyholder, fingerprint(key))
+
+    groups = [state.groups[agent.name] for agent in scenario.agents]
+    priors = [own_prior_of(group, cohorts) for group, (_, cohorts) in zip(groups, scenario.entries(), strict=True)]
+    places = list(zip(groups, spans([len(g.plant) for g in groups]), spans(list(map(len, priors))), strict=True))
+    members, masker = Members(scenario, Secret(np.concatenate(priors))), Masker(name, terms, keyholders)
+    simulation, set_points = simulated(scenario, groups, state.reserved, seed), SetPointKeeper(scenario, state, store)
+    members.controller.law.set_reference(set_points.current)
+    entry, earlier = state.ledger[-1], state.ledger[-1]["reports"]
+
+    def checkpoint(tick: int, reserved: int) -> Future[None]:
+        state.tick, state.reserved = tick, reserved
+        entry["reports"] = earlier + masker.count + (reserved - tick + 1 if reserved > tick else 0)
+        for group, states, estimates in places:
+            group.own_estimate = members.controller.prior[estimates]
+            if simulation:
+                group.plant = simulation.state[states]
+        return store.save(state)
+
+    protocol = MemberProtocol(name, scenario, members, masker, state.reserved, checkpoint)
+    yield StartedMember(protocol, simulation, set_points, state.ledger)
+    protocol.close()

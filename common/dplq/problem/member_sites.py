@@ -1,0 +1,69 @@
+"""How a fleet's members are shared out among processes."""
+
+import copy
+import itertools
+import math
+from collections.abc import Collection
+from typing import NamedTuple, TypeVar
+
+from dplq import limits
+from dplq.errors import InputError
+from dplq.problem.scenario import Problem
+from dplq.problem.sites import count_sites
+
+P = TypeVar("P", bound=Problem)
+
+_PACKS, _FEW_SITES = 3, 8
+
+
+class Group(NamedTuple):
+    """A whole entry, or the one agent of it in `row`."""
+
+    name: str
+    agents: int
+    entry: int
+    row: int | None
+
+
+def member_sites(scenario: Problem) -> dict[str, list[Group]]:
+    """An agent that has no `site` is a site of its own."""
+    if (count := count_sites(scenario)) > limits.FLEET_SITES:
+        problem = f"make {count:,} sites, and one cloud serves at most {limits.FLEET_SITES:,}."
+        raise InputError(f"{problem} Give agents of one owner the same `site`.", "agents")
+    sites: dict[str, list[Group]] = {}
+    for entry, agent in enumerate(scenario.agents):
+        if agent.site:
+            sites.setdefault(agent.site, []).append(Group(agent.name, agent.count, entry, None))
+        else:
+            sites |= {name: [Group(name, 1, entry, row)] for row, name in enumerate(agent.names)}
+    if len({name.casefold() for name in sites}) < count:
+        raise InputError("make two sites of one name. Give them the same `site`, or rename one.", "agents")
+    return sites
+
+
+def member_part(scenario: P, site: str, groups: Collection[Group]) -> P:
+    """The scenario as one site knows it."""
+    assert scenario.fleet is not None
+    entries = scenario.agents
+    agents = [entries[g.entry] if g.row is None else entries[g.entry].single(g.row) for g in groups]
+    fleet = scenario.fleet.for_members([agent.model for agent in agents])
+    return type(scenario)(agents, Q=1, R=1, period=scenario.period, name=site, fleet=fleet)
+
+
+def packed(scenario: P, alone: Collection[str] = ()) -> P:
+    """For one host: simulated members share a few sites, but for the first one and those named."""
+    if count_sites(scenario) <= _FEW_SITES:
+        return scenario
+    apart, size = {(0, 0), *map(scenario.entry_and_row, alone)}, math.ceil(scenario.count / _PACKS)
+    agents, first = [], 0
+    for entry, agent in enumerate(scenario.agents):
+        rows = [row for own, row in apart if own == entry]
+        cuts = {0, agent.count, *rows, *(row + 1 for row in rows), *range(-first % size, agent.count, size)}
+        stem = agent.name.encode()[:28].decode(errors="ignore")
+        for start, stop in () if agent.site or agent.device else itertools.pairwise(sorted(cuts)):
+            part = copy.copy(agent.part(range(start, stop), f"{stem}.{start + 1}-{stop}", None))
+            part.site = None if start in rows else f"members.{(first + start) // size + 1}"
+            agents.append(part)
+        agents += [agent] if agent.site or agent.device else []
+        first += agent.count
+    return scenario.with_agents(agents)
