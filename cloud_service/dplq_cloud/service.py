@@ -3,10 +3,11 @@
 import errno
 import logging
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import numpy as np
@@ -14,9 +15,11 @@ import uvloop
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle, Credentials
-from dplq.files.records import CloudRecords
+from dplq.files.records import CloudRecords, TotalsRecords
+from dplq.problem.agent import Agent
 from dplq.problem.sites import Site, message_bytes, sites
 from dplq.problem.vectors import Origin
 from dplq.wire import control_pb2 as wire
@@ -24,11 +27,16 @@ from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
 from dplq.wire.diagnosis import certificate_fault
 from dplq.wire.lifetime import until_signalled
+from dplq.wire.metrics import Reading
 from dplq.wire.transport import server_options, silence_seconds
+from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
+from dplq_cloud.fleet_server import FleetService
 from dplq_cloud.loop.coordinator import Coordinator, Round
-from dplq_cloud.monitoring.status import Monitor
+from dplq_cloud.monitoring.fleet import FleetTraces
+from dplq_cloud.monitoring.status import Core, Monitor
 from dplq_cloud.monitoring.traces import Traces
 from dplq_cloud.server import ControlService
+from dplq_cloud.streams import StreamService
 
 log = logging.getLogger(__name__)
 
@@ -47,30 +55,34 @@ class CloudOptions:
     pace: float = 0
 
 
+class _Calls(NamedTuple):
+    """`service` is made once there is an event loop. `sites` has the agents of each, and `readings` more metrics."""
+
+    service: Callable[[], StreamService]
+    sites: list[Sequence[Agent]]
+    readings: list[Reading]
+
+
 def run_cloud(
     bundle: Bundle,
     options: CloudOptions,
     *,
     listening: Callable[[Address], None] = lambda _: None,
-    watch: Callable[[Round], None] | None = None,
+    watch: Callable[[Round | FleetRound], None] | None = None,
 ) -> dict[str, Any]:
     scenario = bundle.scenario()  # designed here, before there is an event loop to block
     credentials = None if options.insecure else bundle.credentials()
     if credentials and (fault := certificate_fault(credentials)):
         raise (InputError if fault.lasting else RunError)(f"No site would trust this cloud: {fault.cause}.")
-    monitor, first_round = Monitor(), 0
-    observers = [monitor.observe, *filter(None, [watch])]
-    if options.out:
-        recorded = [site.released for site in sites(scenario)]
-        records = CloudRecords(options.out, scenario.agents, [site.name for site in recorded])
-        first_round = records.next_tick
-        observers.append(_recorder(records, recorded, Origin(scenario.agents, public=True)))
+    monitor, secure = Monitor(), credentials is not None
+    observers: list[Callable[[Any], None]] = [monitor.observe, *filter(None, [watch])]
 
-    def observe(closed: Round) -> None:
+    def observe(closed: Round | FleetRound) -> None:
         for observer in observers:
             observer(closed)
 
-    core = Coordinator(
+    first_round, recorders = _recording(scenario, options.out)
+    core: Core = (FleetCoordinator if scenario.fleet else Coordinator)(
         scenario,
         realtime=options.realtime,
         patience=options.patience,
@@ -79,8 +91,15 @@ def run_cloud(
         observe=observe,
         pace=options.pace,
     )
-    observers.append((traces := Traces(core)).observe)
-    uvloop.run(_serve(core, monitor, traces, options, credentials, listening))
+    if isinstance(core, FleetCoordinator):
+        observers += [*recorders, (totals := FleetTraces(core)).observe]
+        calls = _Calls(partial(FleetService, core, totals, secure=secure), [scenario.agents], totals.readings())
+    else:
+        observers += [*recorders, (traces := Traces(core)).observe]
+        calls = _Calls(
+            partial(ControlService, core, traces, secure=secure), [r.site.agents for r in core.remotes.values()], []
+        )
+    uvloop.run(_serve(core, monitor, calls, options, credentials, listening))
     return {
         "ticks": core.round - core.first_round,
         "missed": core.missed,
@@ -90,17 +109,18 @@ def run_cloud(
 
 
 async def _serve(
-    core: Coordinator,
+    core: Core,
     monitor: Monitor,
-    traces: Traces,
+    calls: _Calls,
     options: CloudOptions,
     credentials: Credentials | None,
     listening: Callable[[Address], None],
 ) -> None:
-    silence = max(silence_seconds(remote.site.agents, core.period) for remote in core.remotes.values())
-    largest = max(message_bytes(remote.site.agents) for remote in core.remotes.values())
-    server = grpc.aio.server(options=server_options(silence, largest))
-    service = ControlService(core, traces, secure=credentials is not None)
+    silence = max(silence_seconds(agents, core.period) for agents in calls.sites)
+    server, service = (
+        grpc.aio.server(options=server_options(silence, max(map(message_bytes, calls.sites)))),
+        calls.service(),
+    )
     add_ControlServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
     names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)
@@ -108,7 +128,7 @@ async def _serve(
     address = _bind(server, options.listen, credentials)
     if options.metrics:
         try:
-            monitor.expose(options.metrics, core)
+            monitor.expose(options.metrics, core, calls.readings)
         except InputError as error:
             if options.metrics is not DEFAULT_METRICS:
                 raise
@@ -149,6 +169,18 @@ def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | 
     except RuntimeError:
         cause = "it is not an address of this host, or the port is in use"
     raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
+
+
+def _recording(scenario: Scenario, out: Path | None) -> tuple[int, list[Callable[[Any], None]]]:
+    """The first round that the records lack, and what writes them."""
+    if out is None:
+        return 0, []
+    if scenario.fleet:
+        totals = TotalsRecords(out, list(scenario.fleet.totals))
+        return totals.next_round, [lambda r: totals.write(r.number, r.members, r.released, r.estimate, r.target)]
+    recorded = [site.released for site in sites(scenario)]
+    records = CloudRecords(out, scenario.agents, [site.name for site in recorded])
+    return records.next_tick, [_recorder(records, recorded, Origin(scenario.agents, public=True))]
 
 
 def _recorder(records: CloudRecords, recorded: list[Site], origin: Origin) -> Callable[[Round], None]:

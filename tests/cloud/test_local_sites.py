@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import dplq
-from dplq.errors import PeerError
+from dplq.errors import MismatchError, PeerError
 from dplq.problem.sites import sites
 from dplq_agent.state.store import decoded
-from dplq_cloud.loop.admission import Admission, MismatchError
+from dplq_cloud.loop.admission import Admission
 from support.dense_local import tracking_law
 from support.memory import MemorySite, lockstep
 from support.scenarios import PRIVACY

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import dplq
+from dplq.errors import MismatchError
 from dplq.problem.sites import sites
-from dplq_cloud.loop.admission import Admission, MismatchError
+from dplq_cloud.loop.admission import Admission
 from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite, lockstep
 from support.processes import columns

@@ -18,7 +18,7 @@ from dplq_cloud.loop.coordinator import Coordinator
 from support.memory import MemorySite
 
 
-class _Skipping(selectors.SelectSelector):
+class Skipping(selectors.SelectSelector):
     now = 1000.0
 
     def select(self, timeout=None):
@@ -101,7 +101,7 @@ class World:
         self.cloud, self._timer, self._tasks = None, None, {}
 
     def run(self, story):
-        selector = _Skipping()
+        selector = Skipping()
         loop = asyncio.SelectorEventLoop(selector)
         loop.time, clock = lambda: selector.now, SimpleNamespace(monotonic=lambda: selector.now)
 

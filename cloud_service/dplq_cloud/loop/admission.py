@@ -11,17 +11,13 @@ from dplq.algebra.arrays import Array, as_symmetric, is_definite
 from dplq.control.innovation_tests import InnovationModel
 from dplq.control.kalman import Filter, SteadyState, steady_state
 from dplq.control.own_loop import empty_loop
-from dplq.errors import InputError, PeerError
+from dplq.errors import InputError, MismatchError, PeerError
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
 from dplq.problem.sites import Site
 from dplq.problem.vectors import InputLimits, total
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import is_possible, unpack
-
-
-class MismatchError(PeerError):
-    """The site was deployed from another scenario than the cloud."""
 
 
 class Admission:

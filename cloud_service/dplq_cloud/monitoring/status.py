@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from urllib.parse import unquote
 
 from grpc_health.v1 import health, health_pb2
@@ -13,6 +13,8 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.metrics import Reading, Samples, serve_metrics
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
+from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
+from dplq_cloud.fleet.roster import RemoteMember
 from dplq_cloud.loop.coordinator import Coordinator, Round
 from dplq_cloud.loop.remote_site import RemoteSite
 
@@ -22,6 +24,8 @@ _STATUS_SECONDS = 5
 _HEALTH_SECONDS = 0.25
 _LATENCY_BUCKETS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
 _Health = health_pb2.HealthCheckResponse
+
+Core = Coordinator | FleetCoordinator
 
 
 class Monitor:
@@ -37,7 +41,7 @@ class Monitor:
         """From the first tick to the last."""
         return (self.rounds - 1) / (self._latest - self._first) if self.rounds > 1 else None
 
-    def observe(self, closed: Round) -> None:
+    def observe(self, closed: Round | FleetRound) -> None:
         self._latest = now = time.monotonic()
         self._first, self._latency, self.rounds = self._first or now, now - closed.opened, self.rounds + 1
         if any(closed.readings):
@@ -45,10 +49,10 @@ class Monitor:
         if self._histogram:
             self._histogram(self._latency)
 
-    def expose(self, address: Address, core: Coordinator) -> None:
+    def expose(self, address: Address, core: Core, more: Sequence[Reading] = ()) -> None:
         from prometheus_client import Histogram
 
-        def by_site(read: Callable[[RemoteSite], float]) -> Callable[[], Samples]:
+        def by_site(read: Callable[[RemoteSite | RemoteMember], float]) -> Callable[[], Samples]:
             return lambda: [({"site": remote.name}, read(remote)) for remote in core.remotes.values()]
 
         alarmed = by_site(lambda remote: bool(remote.alarm))
@@ -60,12 +64,13 @@ class Monitor:
             ("dplq_site_alarm", "Whether the site has an alarm. The status gives its cause.", alarmed),
             ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda r: r.connected)),
             ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda r: r.missed)),
+            *more,
         ]
         registry, meaning = (serve_metrics(address, readings), "From the start of a tick until its inputs are ready.")
         latency = Histogram("dplq_tick_latency_seconds", meaning, buckets=_LATENCY_BUCKETS, registry=registry)
         self._histogram = latency.observe
 
-    async def keep_health(self, core: Coordinator) -> None:
+    async def keep_health(self, core: Core) -> None:
         """Probes must not wait for the loop: an orchestrator sends no site to a cloud until it is healthy."""
         await self.health.set(JOINS_SERVICE, _Health.SERVING)
         shown: dict[str, bool] = {}
@@ -79,7 +84,7 @@ class Monitor:
                 shown[name] = well
             await asyncio.sleep(_HEALTH_SECONDS)
 
-    async def keep_log(self, core: Coordinator) -> None:
+    async def keep_log(self, core: Core) -> None:
         while True:
             rounds, missed = self.rounds, core.missed
             await asyncio.sleep(_STATUS_SECONDS)
@@ -114,5 +119,5 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
     return reply
 
 
-def _connected(core: Coordinator) -> int:
+def _connected(core: Core) -> int:
     return sum(remote.connected for remote in core.remotes.values())

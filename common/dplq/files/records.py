@@ -20,7 +20,7 @@ from dplq.problem.sites import groups
 from dplq.problem.vectors import released, total
 
 VERSION = 1
-MARKER, CLOUD = "records.json", "cloud.csv"
+MARKER, CLOUD, TOTALS, TRUE_TOTALS = "records.json", "cloud.csv", "totals.csv", "true-totals.csv"
 
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
 _FORMULA, _GUARD = re.compile(r"^(?=[-=+@])"), re.compile(r"^'(?=[-=+@])")
@@ -82,6 +82,27 @@ class CloudRecords:
             self._log.append([str(tick), *own, *_texts(np.concatenate(values))])
 
 
+class TotalsRecords:
+    """A fleet's `totals.csv`: a row per round, with the members in its sum, and each total's three values."""
+
+    def __init__(self, folder: Path, names: Sequence[str]) -> None:
+        _mark(folder)
+        columns = [f"{name}_{kind}" for name in names for kind in ("released", "estimate", "target")]
+        self._log = _Log(folder / TOTALS, ["round", "members", *columns])
+        self.next_round = self._log.last_tick + 1
+
+    def write(self, number: int, members: int, released: Array, estimate: Array, target: Array) -> None:
+        self._log.append([str(number), str(members), *_texts(np.column_stack([released, estimate, target]).ravel())])
+
+
+def write_true_totals(folder: Path, names: Sequence[str], totals: Array) -> None:
+    """Of an experiment, which alone can know them: a row for each tick."""
+    _mark(folder)
+    log = _Log(folder / TRUE_TOTALS, ["tick", *names])
+    for tick, row in enumerate(totals):
+        log.append([str(tick), *_texts(row)])
+
+
 def simulation_recorder(folder: Path, scenario: Scenario, named: Sequence[str] = ()) -> Callable[[Tick], None]:
     """Writes a simulated run as a networked one would be written, real plants as their models."""
     require_unused(folder)
@@ -113,7 +134,7 @@ def read_record(path: Path, wanted: str = "") -> dict[str, Array]:
         rows = csv.reader(line for line in file if line.endswith("\n") and line.strip(", \r\n"))
         try:
             header = [_GUARD.sub("", name) for name in next(rows, [])]
-            if header[:1] != ["tick"]:
+            if header[:1] != ["round" if path.name == TOTALS and "members" in header else "tick"]:
                 raise ValueError("its header does not start with tick")
             kept = [i for i, name in enumerate(header) if name.startswith(wanted) or name.endswith("tick")]
             table = []

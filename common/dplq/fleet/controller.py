@@ -39,7 +39,7 @@ class FleetController:
         known = ~np.isnan(goals)
         if known[0].any() and estimator.has_seen and present and present >= design.fleet.quorum:
             lead = np.einsum("jmq,jq->m", design.ahead, np.where(known, goals, 0))
-            lead = lead - estimator.bias @ np.einsum("jmq,jq->qm", design.ahead, known)
+            lead = lead - estimator.bias.dot(np.einsum("jmq,jq->qm", design.ahead, known))
             v = estimator.state @ design.L.T + lead / present
             if self._lowers_only:
                 v = np.where(v * design.first_effect > 0, 0, v)

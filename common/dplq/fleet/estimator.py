@@ -12,7 +12,8 @@ _UNKNOWN = 100  # widths of the range, as a standard deviation
 class TotalsEstimator:
     """Its gain changes from round to round, since the noise depends on how many members reported.
 
-    A mean share may have a row for each of several fleets, which then share the covariance.
+    A mean share may have a row for each of several fleets, which then share the covariance. On such thin
+    matrices `dot` is much quicker than `@`.
     """
 
     def __init__(self, design: FleetDesign) -> None:
@@ -33,9 +34,14 @@ class TotalsEstimator:
     def bias(self) -> Array:
         return self._x[..., self._size :]
 
+    @property
+    def mean(self) -> Array:
+        """Each total's mean share."""
+        return np.asarray(self._x.dot(self._C.T))
+
     def deviations(self, mean: Array, noise: Array) -> Array:
         """How far each total's mean share is from its prediction, in standard deviations."""
-        return np.asarray(np.abs(mean - self._C @ self._x) / np.sqrt(np.diag(self._C @ self._P @ self._C.T) + noise**2))
+        return np.asarray(np.abs(mean - self.mean) / np.sqrt(np.diag(self._C @ self._P @ self._C.T) + noise**2))
 
     def forget_bias(self, totals: Mask) -> None:
         """These have changed by more than their drift allows."""
@@ -45,9 +51,9 @@ class TotalsEstimator:
         V = np.diag(noise**2)
         F = np.linalg.solve(self._C @ self._P @ self._C.T + V, self._C @ self._P).T
         kept = np.eye(len(F)) - F @ self._C
-        self._x = self._x + (mean - self._x @ self._C.T) @ F.T
+        self._x = self._x + (mean - self.mean).dot(F.T)
         self._P, self.has_seen = kept @ self._P @ kept.T + F @ V @ F.T, True
 
     def predict(self, v: Array) -> None:
-        self._x = self._x @ self._A.T + v @ self._B.T
+        self._x = self._x.dot(self._A.T) + v.dot(self._B.T)
         self._P = self._A @ self._P @ self._A.T + self._W

@@ -1,0 +1,113 @@
+"""Whether to believe a round's sum. A site that lies can move it anywhere, and the masks hide which one did.
+
+A sum far from its prediction is dropped, and the next rounds are split into parts at random. If the parts agree member
+for member, the change is real. If not, the parts that stand out are split again, down to one site.
+"""
+
+import random
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from dplq import limits
+from dplq.algebra.arrays import Array
+from dplq.fleet.estimator import TotalsEstimator
+from dplq.fleet.terms import Terms
+from dplq_cloud.fleet.roster import RemoteMember
+from dplq_cloud.fleet.unmasking import Part
+
+_DEVIATIONS = 6
+_MOST_PATIENCE, _CALM_ROUNDS = 64, 200
+
+
+class Verdict(NamedTuple):
+    """`believed` are the parts that the estimator has taken in."""
+
+    believed: list[Part]
+    liars: list[RemoteMember]
+
+
+class Screen:
+    """`noise` is that on each part's totals."""
+
+    def __init__(self, terms: Terms, noise: Array) -> None:
+        self._terms, self._noise = terms, noise
+        self._suspects: set[RemoteMember] = set()
+        self._dropped: Array | None = None
+        # A site may stop lying when its lie is dropped. So rounds stay split for longer each time that none is found.
+        self._patience, self._rounds_left, self._calm = 1, 0, 0
+
+    def split(self, sites: Collection[RemoteMember]) -> list[list[RemoteMember]]:
+        suspects = [site for site in sites if site in self._suspects]
+        random.shuffle(suspects)
+        pieces = limits.PARTS - 1
+        parts = [[site for site in sites if site not in self._suspects], *(suspects[i::pieces] for i in range(pieces))]
+        return [part for part in parts if part]
+
+    def judge(self, parts: list[Part], estimator: TotalsEstimator) -> Verdict:
+        """Corrects the estimator with what it believes."""
+        if not parts:
+            return Verdict([], [])
+        verdict = self._narrow(parts, estimator) if self._suspects else self._gate(parts[0], estimator)
+        if verdict.believed:
+            estimator.correct(*self._mean(verdict.believed))
+        return verdict
+
+    def _gate(self, whole: Part, estimator: TotalsEstimator) -> Verdict:
+        mean, noise = self._mean([whole])
+        outside = np.abs(mean - self._in_range(mean)) > _DEVIATIONS * noise + 1e-6 * self._terms.width
+        if not (outside | (estimator.deviations(mean, noise) > _DEVIATIONS)).any():
+            self._calm += 1
+            return Verdict([whole], [])
+        self._patience = 1 if self._calm > _CALM_ROUNDS else self._patience
+        self._suspects, self._dropped, self._rounds_left, self._calm = set(whole.sites), mean, self._patience, 0
+        return Verdict([], [])
+
+    def _narrow(self, parts: list[Part], estimator: TotalsEstimator) -> Verdict:
+        usual = self._usual(parts)
+        good = [part for part in parts if self._agrees(part, usual)]
+        bad = [part for part in parts if not self._agrees(part, usual)]
+        believed, dropped, self._dropped = self._clearest(good), self._dropped, None
+        if bad:
+            liars = [part.sites[0] for part in bad if len(part.sites) == 1] if good else []
+            self._suspects -= {site for part in good for site in part.sites}
+            self._suspects |= {site for part in bad for site in part.sites}
+            self._suspects -= set(liars)
+            return Verdict(believed, liars)
+        if dropped is not None:
+            mean, noise = self._mean(believed)
+            surprising = estimator.deviations(dropped, noise * 0) > _DEVIATIONS
+            if (np.abs(mean - dropped) <= np.abs(estimator.mean - dropped) / 2)[surprising].all():
+                estimator.forget_bias(surprising)
+                self._rounds_left = 0
+            else:
+                self._patience = min(2 * self._patience, _MOST_PATIENCE)
+        self._rounds_left -= 1
+        if self._rounds_left <= 0:
+            self._suspects = set()
+        return Verdict(believed, [])
+
+    def _usual(self, parts: list[Part]) -> Array:
+        """The mean share in the part that has the median member."""
+        means, agents = np.array([part.totals / part.agents for part in parts]), [part.agents for part in parts]
+        return self._in_range(np.quantile(means, 0.5, axis=0, weights=agents, method="inverted_cdf"))
+
+    def _agrees(self, part: Part, usual: Array) -> bool:
+        """By Hoeffding's bound, as far as sites that keep to the range can differ. So no honest one is left out."""
+        spread = self._terms.width**2 / 4 * sum(site.agents**2 for site in part.sites)
+        return bool((np.abs(part.totals - part.agents * usual) <= _DEVIATIONS * np.sqrt(self._noise**2 + spread)).all())
+
+    def _clearest(self, parts: list[Part]) -> list[Part]:
+        """Each part adds noise, so small ones are left out where that gives a better mean."""
+        parts = sorted(parts, key=lambda part: -part.agents)
+        clarity = np.cumsum([part.agents for part in parts]) / np.sqrt(1 + np.arange(len(parts)))
+        return parts[: clarity.argmax() + 1] if parts else []
+
+    def _mean(self, parts: list[Part]) -> tuple[Array, Array]:
+        """Per member, with its noise."""
+        agents = sum(part.agents for part in parts)
+        return np.sum([part.totals for part in parts], axis=0) / agents, self._noise * len(parts) ** 0.5 / agents
+
+    def _in_range(self, mean: Array) -> Array:
+        return np.asarray(mean.clip(self._terms.low, self._terms.low + self._terms.width))

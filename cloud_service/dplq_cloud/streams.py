@@ -1,0 +1,251 @@
+"""The gRPC shell around a coordinator: who may speak, one stream for each party, and the timer."""
+
+import asyncio
+import logging
+import math
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import grpc
+from google.protobuf.message import DecodeError, Message
+
+from dplq import limits
+from dplq.errors import MismatchError, PeerError
+from dplq.wire import control_pb2 as wire
+from dplq.wire.control_pb2_grpc import ControlServicer
+from dplq.wire.lifetime import delay_until
+from dplq_cloud.fleet.coordinator import KEYHOLDER
+from dplq_cloud.loop.clocks import Outgoing
+from dplq_cloud.monitoring.status import Core
+
+log = logging.getLogger(__name__)
+
+Code = grpc.StatusCode
+Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
+
+_STOPPED = "the site has stopped"
+_UNREADABLE = "a message does not follow control.proto"
+
+
+class RefusalError(Exception):
+    def __init__(self, code: grpc.StatusCode, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class _Stream:
+    """A party's live stream. Its writes have a task of their own, so one that won't read stalls no one."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.outbox: asyncio.Queue[wire.CloudMessage | None] = asyncio.Queue()
+        self.ended: asyncio.Future[tuple[grpc.StatusCode, str]] = asyncio.get_running_loop().create_future()
+
+    def send(self, message: wire.CloudMessage) -> None:
+        if self.outbox.qsize() < limits.QUEUED_MESSAGES:
+            self.outbox.put_nowait(message)
+        else:
+            self.end(Code.RESOURCE_EXHAUSTED, f"it left {limits.QUEUED_MESSAGES} messages unread")
+
+    def end(self, code: grpc.StatusCode, reason: str) -> None:
+        if not self.ended.done():
+            self.ended.set_result((code, reason))
+
+    async def write(self, linger: float) -> None:
+        """Until the None that marks the end of the run. The last inputs then get `linger` to cross a slow link."""
+        try:
+            while message := await self.outbox.get():
+                await self.context.write(message)
+            await asyncio.sleep(linger)  # a site that has them hangs up, which ends this
+        except (grpc.aio.BaseError, asyncio.InvalidStateError):
+            self.end(Code.UNAVAILABLE, "the connection was lost")
+        self.end(Code.OK, "")
+
+
+class Party(NamedTuple):
+    """One that has been admitted. `join` tells the core of it, and `take` hands the core each later message."""
+
+    name: str
+    welcome: wire.Welcome
+    join: Callable[[], Outgoing]
+    take: Callable[[Any], Outgoing]
+
+
+Admit = Callable[[Any, str | None], Awaitable[Party]]
+"""From a stream's first message, and the name in its certificate."""
+
+
+class StreamService(ControlServicer, ABC):
+    """Without `secure` there are no certificates, and anyone may speak for any party.
+
+    `transfer` is the seconds that the largest message may take.
+    """
+
+    def __init__(self, core: Core, transfer: float, *, secure: bool) -> None:
+        self._core, self._secure, self._loop = core, secure, asyncio.get_running_loop()
+        self._streams: dict[str, _Stream] = {}
+        self._joining: Counter[str | None] = Counter()
+        self._timer: asyncio.TimerHandle | None = None
+        self._armed_for = math.inf
+        self._stopping = False
+        self.transfer, self._join_seconds = transfer, limits.JOIN_SECONDS + transfer
+        self.outcome: asyncio.Future[None] = self._loop.create_future()
+        """Set when the run has finished, or has failed."""
+
+    @abstractmethod
+    def _status(self, peers: Mapping[str, str]) -> wire.StatusReply: ...
+
+    @abstractmethod
+    def _trace(self, request: wire.TraceRequest) -> wire.TraceReply: ...
+
+    async def _serve(self, context: Context, admit: Admit) -> None:
+        try:
+            party = await self._admission(context, admit)
+            # Left to the first write, the headers would be sent again with the status if that write is
+            # cancelled. gRPC rejects such a status, and the site would wait for it for ever.
+            await context.send_initial_metadata(())
+            name, stream = party.name, self._attach(party, context)
+        except RefusalError as refusal:
+            log.warning("Refused %s: %s.", context.peer(), refusal)
+            await context.abort(refusal.code, str(refusal))
+        tasks = [asyncio.create_task(self._read(party, stream)), asyncio.create_task(stream.write(self.transfer))]
+        code, reason = Code.UNAVAILABLE, "the connection was lost"
+        try:
+            code, reason = await stream.ended
+        finally:
+            for task in tasks:
+                task.cancel()
+            if self._streams.get(name) is stream:
+                del self._streams[name]
+                self._core.leave(name)
+                if not (self._stopping or self._core.finished):
+                    if reason == _STOPPED:
+                        log.info("%s has stopped.", _title(name))
+                    else:
+                        log.warning("%s is gone: %s.", _title(name), reason)
+                    self._advance()
+        context.set_code(code)
+        context.set_details(reason)
+
+    async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
+        await self._require_operator(context)
+        return self._status({name: stream.context.peer() for name, stream in self._streams.items()})
+
+    async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
+        await self._require_operator(context)
+        return self._trace(request)
+
+    async def _require_operator(self, context: Context) -> None:
+        if self._secure and self._identity(context) != "operator":
+            await context.abort(Code.PERMISSION_DENIED, "only the operator's certificate can read the status")
+
+    def stop(self) -> None:
+        """A finished run's streams end by themselves, once their last inputs are out."""
+        self._stopping = True
+        for stream in () if self._core.finished else self._streams.values():
+            stream.end(Code.UNAVAILABLE, "the cloud is stopping")
+
+    def _identity(self, context: Context) -> str:
+        return b"".join(context.auth_context().get("x509_common_name", ())).decode(errors="replace")
+
+    async def _admission(self, context: Context, admit: Admit) -> Party:
+        identity = self._identity(context) if self._secure else None
+        if self._joining[identity] >= limits.JOINING_STREAMS + (
+            0 if self._secure else len(self._core.remotes) + limits.KEYHOLDERS
+        ):
+            raise RefusalError(Code.RESOURCE_EXHAUSTED, "too many of its streams are waiting to join")
+        self._joining[identity] += 1
+        try:
+            async with asyncio.timeout(self._join_seconds):
+                message = await context.read()
+            return await admit(message, identity)
+        except TimeoutError:
+            raise RefusalError(Code.DEADLINE_EXCEEDED, f"no join came within {self._join_seconds:.0f} s") from None
+        except MismatchError as error:
+            raise RefusalError(Code.FAILED_PRECONDITION, str(error)) from None
+        except PeerError as error:
+            raise RefusalError(Code.INVALID_ARGUMENT, str(error)) from None
+        except DecodeError:
+            raise RefusalError(Code.INVALID_ARGUMENT, _UNREADABLE) from None
+        finally:
+            self._joining[identity] -= 1
+
+    def _site_of(self, message: object, identity: str | None) -> str:
+        if not (isinstance(message, wire.SiteMessage) and message.HasField("join")):
+            raise PeerError("the first message must be a join")
+        name = message.join.site[: 2 * limits.NAME_BYTES]
+        if identity not in (None, f"site:{name}"):
+            raise RefusalError(Code.PERMISSION_DENIED, f"the certificate of {identity!r} can't speak for site {name!r}")
+        if name not in self._core.remotes:
+            raise RefusalError(Code.NOT_FOUND, f"the cloud's scenario has no site {name!r}")
+        return name
+
+    def _require_same_process(self, name: str, before: int, process: int) -> None:
+        """Another process must wait until the old stream is known to be dead, or two would displace each other."""
+        if name in self._streams and before and process not in (0, before):
+            raise RefusalError(Code.ABORTED, f"another process is connected as site {name}")
+
+    def _attach(self, party: Party, context: Context) -> _Stream:
+        """A party's new stream replaces its old one, which may be dead without either end knowing yet."""
+        if self._stopping or self._core.finished:
+            raise RefusalError(Code.UNAVAILABLE, "the cloud is stopping")
+        outgoing = party.join()
+        if old := self._streams.get(party.name):
+            old.end(Code.ABORTED, "a newer stream of this site has taken over")
+        stream = self._streams[party.name] = _Stream(context)
+        party.welcome.clock = wire.CLOCK_REALTIME if self._core.realtime else wire.CLOCK_LOCKSTEP
+        stream.send(wire.CloudMessage(welcome=party.welcome))
+        self._send(outgoing)
+        self._advance()
+        return stream
+
+    async def _read(self, party: Party, stream: _Stream) -> None:
+        try:
+            while isinstance(message := await stream.context.read(), Message) and not stream.ended.done():
+                if message.WhichOneof("kind") == "leave":
+                    stream.end(Code.OK, _STOPPED)
+                elif not self._core.finished:
+                    self._send(party.take(message))
+                    self._advance()
+        except PeerError as error:
+            stream.end(Code.INVALID_ARGUMENT, str(error))
+        except DecodeError:
+            stream.end(Code.INVALID_ARGUMENT, _UNREADABLE)
+        finally:
+            if not self._core.finished:
+                stream.end(Code.UNAVAILABLE, "its stream closed")
+
+    def _advance(self) -> None:
+        if self._stopping or self.outcome.done():
+            return
+        try:
+            self._send(self._core.advance(time.monotonic()))
+        except Exception as error:  # such as a full disk: the run fails, and not just this site's stream
+            self.outcome.set_exception(error)
+            return
+        if self._core.finished:
+            for stream in self._streams.values():
+                stream.outbox.put_nowait(None)
+            self.outcome.set_result(None)
+        # A timer that is early is left to fire, since lockstep moves the deadline on with every round.
+        elif self._core.deadline < self._armed_for:
+            if self._timer:
+                self._timer.cancel()
+            self._armed_for = self._core.deadline
+            self._timer = self._loop.call_later(delay_until(self._armed_for), self._wake)
+
+    def _wake(self) -> None:
+        self._armed_for = math.inf
+        self._advance()
+
+    def _send(self, outgoing: Outgoing) -> None:
+        for name, message in outgoing:
+            if stream := self._streams.get(name):
+                stream.send(message)
+
+
+def _title(name: str) -> str:
+    return f"Keyholder {name.removeprefix(KEYHOLDER)}" if name.startswith(KEYHOLDER) else f"Site {name}"

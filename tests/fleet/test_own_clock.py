@@ -1,0 +1,65 @@
+"""A member with a real plant, in virtual time, under a cloud that polls as it pleases."""
+
+import asyncio
+import random
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from dplq.fleet.member import Members
+from dplq.fleet.terms import Terms
+from dplq.wire import control_pb2 as wire
+from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.loop.member_ticks import MemberLoop
+from dplq_agent.privacy.masking import Masker
+from dplq_keyholder.epoch import Epoch
+from support.fleet_world import saved
+from support.fleets import batteries, loaded
+from support.virtual import Skipping
+
+
+@pytest.mark.parametrize("clock", [wire.CLOCK_REALTIME, wire.CLOCK_LOCKSTEP])
+def test_no_cloud_moves_its_ticks_or_gets_more_than_a_report_a_period(tmp_path, monkeypatch, clock):
+    scenario, key, rng = loaded(tmp_path, batteries(1, period=1)), Ed25519PrivateKey.generate(), random.Random(0)
+    terms, selector, readings, answers = Terms.of(scenario.fleet, 1), Skipping(), [], []
+    for module in ("dplq_agent.loop.member_ticks", "dplq.wire.lifetime"):
+        monkeypatch.setattr(f"{module}.time", SimpleNamespace(monotonic=lambda: selector.now))
+    masker = Masker("home-1", terms, {"one": key.public_key().public_bytes_raw()})
+    protocol = MemberProtocol("home-1", scenario, Members(scenario), masker, 0, saved)
+    protocol.realtime_only = protocol.realtime = True
+
+    class Plant:
+        async def measure(self):
+            readings.append(selector.now - 1000)
+            return np.zeros(2)
+
+        async def apply(self, u):
+            return u
+
+    class Stream:
+        async def read(self):
+            await asyncio.sleep(rng.uniform(0, 0.2))
+            epoch = Epoch("one", terms, key, lambda count: np.zeros(count, np.int64)).message
+            poll = wire.Poll(round=rng.randrange(9), epochs=[epoch])
+            return wire.CloudMessage(poll=poll) if selector.now < 1020.5 else "the end"
+
+        async def write(self, message):
+            answers.append((selector.now - 1000, bool(message.masked_report.masked)))
+
+    async def main():
+        site = SimpleNamespace(
+            protocol=protocol, simulation=None, set_points=SimpleNamespace(update=lambda *_: 0, current=0)
+        )
+        ticking = asyncio.create_task((member := MemberLoop(site, Plant(), [])).keep_time())
+        await member.follow(Stream(), clock)
+        ticking.cancel()
+
+    loop = asyncio.SelectorEventLoop(selector)
+    loop.time = lambda: selector.now
+    loop.run_until_complete(main())
+    loop.close()
+    assert readings == pytest.approx(range(21), abs=0.002)
+    assert [int(time) for time, reported in answers if reported] == list(range(1, 21))
+    assert [time % 0.05 for time, _ in answers] == pytest.approx([0.026] * len(answers), abs=1e-4)

@@ -1,0 +1,135 @@
+"""A fleet in one process: the real coordinator, members, masks and keyholders, with seeded noise and no sockets."""
+
+from concurrent.futures import Future
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from dplq.fleet.member import Members, Shares
+from dplq.fleet.terms import Terms
+from dplq.problem.member_sites import member_part, member_sites
+from dplq.simulated.plant import SimulatedPlant
+from dplq.wire import control_pb2 as wire
+from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.privacy.masking import Masker
+from dplq_cloud.fleet.coordinator import KEYHOLDER, FleetCoordinator
+from dplq_keyholder.epoch import Epoch
+from dplq_keyholder.service import seeded_noise
+
+
+def saved(*_):
+    (done := Future()).set_result(None)
+    return done
+
+
+def in_sites(scenario, count):
+    """The scenario's one entry, shared out among that many sites."""
+    (agent,), size = scenario.agents, scenario.count // count
+    return scenario.with_agents(agent.part(range(i * size, (i + 1) * size), f"p{i}", f"s{i}") for i in range(count))
+
+
+class Site:
+    """Its plants get `gain` times their input, and if they are `late`, a tick after it is applied."""
+
+    def __init__(self, name, part, masker):
+        self.protocol = MemberProtocol(name, part, Members(part), masker, 0, saved)
+        self.plant, self._shares = SimulatedPlant(part.agents, part.period, 0), Shares(part)
+        self.gain, self._u, self.true = 1, np.zeros(part.m), []
+        self.join, self.late, self._waiting = self.protocol.join, False, self._u
+
+    def sense(self):
+        self.true.append(self._shares(self.plant.state, self._u).sum(axis=0))
+        self.protocol.sense(self.plant.measure())
+
+    def report(self, poll):
+        return self.protocol.report(poll, self.protocol.tick).masked_report
+
+    def finish(self, inputs):
+        if inputs:
+            self.protocol.accept(inputs)
+        self._u = self.gain * self.protocol.finish().u
+        if self.late:
+            self._u, self._waiting = self._waiting, self._u
+        self.plant.apply(self._u)
+
+
+class OwnClock(Site):
+    """As in real time: it reports a prediction, and reads its plants only after the cloud's answer."""
+
+    def sense(self):
+        self.protocol.realtime = True
+
+    def finish(self, inputs):
+        super().sense()
+        super().finish(inputs)
+        self.protocol.look_ahead()
+
+
+class Meter:
+    """A site with no plant, whose share is `value`. Thousands of them are quick."""
+
+    def __init__(self, name, part, masker):
+        self._masker, self.value, self._slot = masker, 1.0, 0
+        self.join = lambda: wire.SiteMessage(join=wire.Join(site=name))
+
+    def sense(self):
+        self._masker.prepare(np.array([[self.value]]))
+
+    def report(self, poll):
+        return self._masker.report(poll, self._slot)
+
+    def finish(self, inputs):
+        self._slot += 1
+
+
+class World:
+    """Each `step` is one round in real time. `tamper` may change a site's report."""
+
+    def __init__(self, scenario, kind=Site):
+        self.scenario, self.terms, self.rounds = scenario, Terms.of(scenario.fleet, scenario.period), []
+        self._keys = {name: Ed25519PrivateKey.generate() for name in scenario.fleet.keyholders}
+        public = {name: key.public_key().public_bytes_raw() for name, key in self._keys.items()}
+        self.cloud = FleetCoordinator(scenario, realtime=True, patience=1, observe=self.rounds.append)
+        self.sites, self.epochs, self.tamper, self._now, self._starts = {}, {}, {}, 0, 0
+        for name, groups in member_sites(scenario).items():
+            part = member_part(scenario, name, groups) if kind is not Meter else None
+            self.sites[name] = kind(name, part, Masker(name, self.terms, public))
+            self.cloud.join(self.sites[name].join().join, 0)
+        for name in self._keys:
+            self.start_keyholder(name)
+
+    def start_keyholder(self, name):
+        self._starts += 1
+        self.epochs[name] = Epoch(
+            name, self.terms, self._keys[name], seeded_noise(self.terms.sigma, self._starts, name)
+        )
+        self.cloud.keyholders.join(self.epochs[name].message)
+
+    def step(self, missing=()):
+        """Sites that are `missing` get nothing from the cloud in this round."""
+        cloud, inputs, period = self.cloud, {}, self.scenario.period
+        for site in self.sites.values():
+            site.sense()
+        for now in (self._now, self._now + 0.5 * period, self._now + 0.75 * period):
+            while outgoing := cloud.advance(now):
+                for name, message in outgoing:
+                    if message.HasField("sum_request") and (
+                        epoch := self.epochs.get(name := name.removeprefix(KEYHOLDER))
+                    ):
+                        cloud.keyholders.answer(name, epoch.answer(message.sum_request))
+                    elif message.HasField("poll") and name not in missing:
+                        cloud.report(
+                            name, self.tamper.get(name, lambda same: same)(self.sites[name].report(message.poll)), now
+                        )
+                    elif message.HasField("inputs") and name not in missing:
+                        inputs[name] = message.inputs
+        for name, site in self.sites.items():
+            site.finish(inputs.get(name))
+        self._now += period
+        return self.rounds[-1]
+
+    def error(self, warmup=48):
+        """Of the first total, per member, as the plants really had it."""
+        true = np.sum([site.true for site in self.sites.values()], axis=0)[:, 0]
+        goals = np.array([closed.target[0] for closed in self.rounds])
+        return np.sqrt(np.mean((true - goals)[warmup:] ** 2)) / self.scenario.count
