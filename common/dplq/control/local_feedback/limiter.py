@@ -59,8 +59,9 @@ class Limiter:
         added = self._on_cloud(v)
         if self._uneven:
             alone, own = self._uneven.corrected(alone, own)
-        room = np.maximum(np.where(added > 0, self._high - alone, alone - self._low), 0)
-        shares = (room + _TINY) / (np.maximum(np.abs(added), room) + _TINY)
+        shares = np.where(added > 0, self._high - alone, alone - self._low)  # the room, at first
+        np.maximum(shares, _TINY, out=shares)
+        shares /= np.maximum(np.abs(added, out=added), shares, out=added)
         if self._rows_each:  # several times quicker
             self.share = reduce(np.minimum, (shares[..., row :: self._rows_each] for row in range(self._rows_each)))
         else:
