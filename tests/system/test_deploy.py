@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from support.engine import base_image, compose_command, docker, inspect, run
+from support.fleets import batteries
 from support.processes import free_port, get, wait_for
 from support.scenarios import ROOT, tanks, written
 
@@ -208,6 +209,21 @@ def test_a_generated_compose_file_runs(generated, image, afterwards):
     )
     assert_apart(inspect(page), inspect(site))
     assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
+
+
+def test_a_packed_fleet_runs_under_compose(tmp_path, image, afterwards, cli):
+    cli("deploy", written(tmp_path, batteries(100, period=0.5)), "--out", "fleet", "--pack", "--image", image)
+    command, where = (*compose_command(), "--project-name", f"{NAME}fleet"), tmp_path / "fleet"
+    afterwards(*command, "down", "--volumes", cwd=where)
+    run(*command, "up", "--detach", cwd=where, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
+    assert_page_shows(web, 4)
+
+    def error():
+        power = json.loads(get(f"http://localhost:{web}/data"))["cloud"]["trace"]["totals"][0]
+        received = next(series["values"] for series in power["series"] if series["name"] == "received")
+        return abs(sum(total or 0 for total in received[-5:]) / 5 - 50)
+
+    wait_for(lambda: error() < 10, "the total on its target", 120)
 
 
 def test_a_generated_stack_runs_on_a_swarm(generated, image, afterwards):

@@ -10,15 +10,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dplq import limits
 from dplq.control.design import Scenario
 from dplq.errors import InputError
-from dplq.files.bundle import MANIFEST, Bundle, Manifest
+from dplq.files.bundle import MANIFEST, Bundle, Manifest, Role
 from dplq.files.disk import accessing, keep_from_git, make_folder, read_bytes, require_version, write_atomically
+from dplq.files.fleet_keys import KEYHOLDERS, TERMS, encoded_keyholders, encoded_terms
 from dplq.files.scenario.writer import scenario_files
-from dplq.problem.sites import sites
+from dplq.fleet.design import check_design
+from dplq.fleet.terms import Terms
+from dplq.problem.member_sites import member_part, member_sites
+from dplq.problem.sites import count_sites, sites
 from dplq.wire.address import DEFAULT_PORT, Address
 from dplq_agent.privacy.release import require_releasable
 from dplq_cli.deployment.authority import Authority
+from dplq_cli.deployment.keyholders import given_keys, public_keys
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +43,7 @@ class Deployment:
     cloud: Bundle
     operator: Bundle
     sites: list[Bundle]
+    keyholders: list[Bundle]
 
 
 def write_bundles(
@@ -45,25 +52,34 @@ def write_bundles(
     cloud_hosts: Sequence[str] = (),
     own_authority: tuple[Path | None, Path | None] = (None, None),
     owner: int | None = None,
+    keyholder_keys: Sequence[str] = (),
 ) -> Deployment:
     """Run again, this keeps the deployment's id, its keys, and the names that its cloud had."""
-    require_releasable(scenario)
+    parts, names = _parts(scenario), scenario.fleet.keyholders if scenario.fleet else ()
+    keys = given_keys(keyholder_keys, names)
     if owner is not None and not hasattr(os, "chown"):
         raise InputError("--owner needs Linux or macOS. Containers on Windows can read the bundles without it.")
-    parts = {site.name: scenario_files(site.part_of(scenario), private=True) for site in sites(scenario)}
     new = not (folder / _RECORD).exists()
     identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
     given = [_address(text, port) for text in cloud_hosts]
     port = given[0].port if given else port
-    keep_from_git(make_folder(folder), "/authority/", "/agents/", "/cloud/", "/operator/", "/kubernetes.yaml")
+    keep_from_git(
+        make_folder(folder), "/authority/", "/agents/", "/cloud/", "/keyholders/", "/operator/", "/kubernetes.yaml"
+    )
     authority = Authority.open(folder / "authority", identifier, own_authority, new=new)
     hosts = _vouched(authority, [*(address.host for address in given), *hosts] or _LOCAL)
     record = {"version": VERSION, "deployment": identifier, "hosts": hosts, "port": port}
     write_atomically(folder / _RECORD, json.dumps(record, indent=1).encode())
 
+    of_fleet: dict[Role, dict[str, bytes]] = {}
+    if scenario.fleet:
+        of_fleet["site"] = {KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))}
+        of_fleet["keyholder"] = {TERMS: encoded_terms(Terms.of(scenario.fleet, scenario.period))}
+
     def write(place: Path, manifest: Manifest, files: dict[str, bytes]) -> Bundle:
         authority.equip(make_folder(place, private=True), manifest.identity, hosts if manifest.role == "cloud" else ())
-        write_atomically(place / MANIFEST, manifest.encoded(), private=True)
+        for name, data in ({MANIFEST: manifest.encoded()} | of_fleet.get(manifest.role, {})).items():
+            write_atomically(place / name, data, private=True)
         if files:
             _write_scenario(place, files)
         if owner is not None:
@@ -81,7 +97,21 @@ def write_bundles(
         write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
         write(folder / "operator", replace(cloud, role="operator"), {}),
         [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
+        [write(folder / "keyholders" / name, replace(cloud, role="keyholder", site=name), {}) for name in names],
     )
+
+
+def _parts(scenario: Scenario) -> dict[str, dict[str, bytes]]:
+    """The files of each site's own scenario."""
+    if scenario.fleet:
+        check_design(scenario)
+        if limits.SITES < (count := count_sites(scenario)) <= limits.FLEET_SITES:
+            log.warning("Writing a bundle for each of %s sites, which takes a while. --pack makes a few.", f"{count:,}")
+        own = ((name, member_part(scenario, name, groups)) for name, groups in member_sites(scenario).items())
+    else:
+        require_releasable(scenario)
+        own = ((site.name, site.part_of(scenario)) for site in sites(scenario))
+    return {name: scenario_files(part, private=True) for name, part in own}
 
 
 def _vouched(authority: Authority, hosts: list[str]) -> list[str]:

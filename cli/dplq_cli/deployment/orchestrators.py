@@ -8,8 +8,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from dplq import limits
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes, write_atomically
+from dplq.files.fleet_keys import SIGNING_KEY
 from dplq.files.scenario.writer import to_yaml
 from dplq_cli.deployment.bundles import SERVICE, Deployment
 
@@ -29,7 +31,7 @@ _COMPOSE_HEADER = """\
 
 def write_compose(deployment: Deployment, image: str) -> Path:
     services, secrets = {}, {}
-    for bundle in (deployment.cloud, deployment.operator, *deployment.sites):
+    for bundle in (deployment.cloud, deployment.operator, *(parties := _hosted(deployment))):
         name, files = _name(bundle), _files(bundle)
         user, group = _owner(bundle)
         # A Swarm can't change a secret, so a changed bundle gets new names. Its key salts the digest.
@@ -43,11 +45,35 @@ def write_compose(deployment: Deployment, image: str) -> Path:
                 log.warning("%s is too large for a Swarm secret (500 kB). Compose is not affected.", path)
         common = {"image": image, "user": f"{user}:{group}", "cap_drop": ["ALL"], "restart": "unless-stopped"}
         services[name] = common | _service(bundle) | {"secrets": mounts}
-    volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in deployment.sites}
+    volumes: dict[str, Any] = {f"{_name(bundle)}-state": {} for bundle in parties if bundle.manifest.role == "site"}
     networks: dict[str, Any] = {"operator": {}}
     document = {"version": "3.8", "services": services, "networks": networks, "secrets": secrets, "volumes": volumes}
     write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
     return path
+
+
+def warn_of_fleet(deployment: Deployment) -> None:
+    hosted = _hosted(deployment)
+    if made := [bundle.manifest.site for bundle in deployment.keyholders if bundle in hosted]:
+        log.warning(
+            "The signing keys of %s were made here, so whoever deploys could stand in for them and unmask. For real "
+            "homes, each keyholder runs `dplq keyholder --new-key`, and you pass --keyholder-key NAME=signing.pub.",
+            ", ".join(made),
+        )
+    if deployment.sites[0] not in hosted:
+        log.warning(
+            "The container files leave out the %s sites. To try them all on one host, add --pack.",
+            f"{len(deployment.sites):,}",
+        )
+
+
+def _hosted(deployment: Deployment) -> list[Bundle]:
+    """Not a keyholder that has its key to itself, nor the members of a fleet that is too large for one cluster."""
+    many = deployment.keyholders and len(deployment.sites) > limits.LOCAL_SITES
+    return [
+        *(bundle for bundle in deployment.keyholders if (bundle.folder / SIGNING_KEY).exists()),
+        *(() if many else deployment.sites),
+    ]
 
 
 def _service(bundle: Bundle) -> dict[str, Any]:
@@ -59,13 +85,15 @@ def _service(bundle: Bundle) -> dict[str, Any]:
             # A Swarm would publish that port on every interface, so there the page runs only where it is asked for.
             "deploy": {"placement": {"constraints": ["node.labels.dplq-page == true"]}},
         }
+    if bundle.manifest.role == "keyholder":
+        return {"command": _arguments(bundle)}
     timing = {"interval": "5s", "timeout": "10s", "start_period": "60s"}
     service = {
         "command": _arguments(bundle),
         "healthcheck": {"test": ["CMD", *_probe(bundle)], **timing},
         "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
     }
-    if bundle.manifest.site:
+    if bundle.manifest.role == "site":
         service |= {"volumes": [f"{_name(bundle)}-state:{_STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
     else:
         service["networks"] = ["default", "operator"]
@@ -89,7 +117,7 @@ def write_kubernetes(deployment: Deployment, image: str) -> Path:
         {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace}},
         resource("Service", SERVICE, spec={"selector": _labels(deployment.cloud), "ports": ports}),
     ]
-    for bundle in (deployment.cloud, *deployment.sites):
+    for bundle in (deployment.cloud, *_hosted(deployment)):
         name, files = _name(bundle), _files(bundle)
         if (size := sum(map(len, files.values()))) > _KUBERNETES_SECRET_BYTES:
             log.warning("%s is too large for a Kubernetes Secret (1 MiB). Mount it from a volume.", bundle.folder)
@@ -99,7 +127,7 @@ def write_kubernetes(deployment: Deployment, image: str) -> Path:
             resource("Secret", name, data={f: base64.b64encode(data).decode() for f, data in files.items()})
         )
         spec = {"replicas": 1, "selector": {"matchLabels": _labels(bundle)}, "template": _pod(bundle, image)}
-        if bundle.manifest.site:
+        if bundle.manifest.role == "site":
             claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
             spec |= {"serviceName": name, "volumeClaimTemplates": [{"metadata": {"name": "state"}, "spec": claim}]}
             resources.append(resource("StatefulSet", name, "apps/v1", spec=spec))
@@ -114,17 +142,20 @@ def write_kubernetes(deployment: Deployment, image: str) -> Path:
 
 def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
     probe = {"exec": {"command": _probe(bundle, "/bundle")}, "periodSeconds": 5, "timeoutSeconds": 10}
+    probes = {
+        "startupProbe": probe | {"failureThreshold": 60},
+        "readinessProbe": probe,
+        "livenessProbe": probe | {"periodSeconds": 20},
+    }
     mounts: list[dict[str, Any]] = [{"name": "bundle", "mountPath": "/bundle", "readOnly": True}]
-    if bundle.manifest.site:
+    if bundle.manifest.role == "site":
         mounts.append({"name": "state", "mountPath": _STATE})
     container = {
         "name": "dplq",
         "image": image,
         "args": _arguments(bundle, "/bundle"),
         "volumeMounts": mounts,
-        "startupProbe": probe | {"failureThreshold": 60},
-        "readinessProbe": probe,
-        "livenessProbe": probe | {"periodSeconds": 20},
+        **({} if bundle.manifest.role == "keyholder" else probes),
         "securityContext": {
             "allowPrivilegeEscalation": False,
             "readOnlyRootFilesystem": True,
@@ -149,8 +180,10 @@ def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
 
 
 def _arguments(bundle: Bundle, mounted: str = _BUNDLE) -> list[str]:
-    if bundle.manifest.site:
+    if bundle.manifest.role == "site":
         return ["agent", mounted, "--cloud", SERVICE, "--state", f"{_STATE}/site"]
+    if bundle.manifest.role == "keyholder":
+        return ["keyholder", mounted, "--cloud", SERVICE]
     return ["cloud", mounted, "--metrics", f"0.0.0.0:{_METRICS_PORT}"]
 
 
@@ -166,13 +199,13 @@ def _labels(bundle: Bundle) -> dict[str, str]:
 
 def _name(bundle: Bundle) -> str:
     """A DNS label. A site's name that is not one gets a digest, which keeps it distinct."""
-    site = bundle.manifest.site
+    site, role = bundle.manifest.site, bundle.manifest.role
     if not site:
         return "page" if bundle.manifest.role == "operator" else SERVICE
     if re.fullmatch("[a-z0-9-]{0,29}[a-z0-9]", site):
-        return f"site-{site}"
+        return f"{role}-{site}"
     return (
-        f"site-{'-'.join(re.findall('[a-z0-9]+', site.lower()))[:23]}-{hashlib.sha256(site.encode()).hexdigest()[:6]}"
+        f"{role}-{'-'.join(re.findall('[a-z0-9]+', site.lower()))[:23]}-{hashlib.sha256(site.encode()).hexdigest()[:6]}"
     )
 
 
