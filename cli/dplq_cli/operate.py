@@ -35,7 +35,9 @@ _WATCHED_SECONDS = 0.1  # a lockstep tick lasts this long while there is a page,
 
 def run(
     source: ScenarioArgument = "ten-area",
-    ticks: Annotated[int | None, Option(min=1, help="By default 1000, or with --web until Ctrl-C.")] = None,
+    ticks: Annotated[
+        int | None, Option(min=1, help="By default 1000, all of a fleet's series, or with --web until Ctrl-C.")
+    ] = None,
     clock: ClockOption = Clock.lockstep,
     web: Web = None,
     seed: InsecureSeed = None,
@@ -47,14 +49,16 @@ def run(
 ) -> None:
     """Run the cloud and every site as separate processes on this host."""
     options.require_services("run")
+    from dplq.study.fleet.simulation import usual_ticks
     from dplq_cli import terminal
     from dplq_cli.local.launcher import Experiment, launch
+    from dplq_cli.summaries.fleet import of_fleet_run
     from dplq_cli.summaries.operations import of_run
 
     scenario = options.load(source)
     options.warn_of(seed=seed, insecure=insecure)
     experiment = Experiment(
-        ticks=ticks or (None if web else 1000),
+        ticks=ticks or (None if web else usual_ticks(scenario) if scenario.fleet else 1000),
         realtime=clock == Clock.realtime,
         seed=seed,
         out=str(out) if out else None,
@@ -72,7 +76,7 @@ def run(
             stack.enter_context((page := BothSides()).serving(web_address(web)))
         reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
         result = launch(scenario, experiment, reach, page)
-    terminal.present(result, of_run(scenario, source, out, result), as_json)
+    terminal.present(result, (of_fleet_run if scenario.fleet else of_run)(scenario, source, out, result), as_json)
 
 
 def deploy(
@@ -86,15 +90,26 @@ def deploy(
     owner: Annotated[int | None, Option(min=0, metavar="UID", help="As root: give the bundles to this user.")] = None,
     authority_cert: Annotated[Path | None, Option(metavar="FILE", help="Your own authority's certificate.")] = None,
     authority_key: Annotated[Path | None, Option(metavar="FILE", help="Its key, which is not copied.")] = None,
+    keyholder_key: Annotated[
+        list[str] | None, Option(metavar="NAME=FILE", help="A keyholder's signing.pub. Repeatable.")
+    ] = None,
+    pack: Annotated[
+        bool, Option("--pack", help="Put a fleet's simulated members in a few sites, to try it on one host.")
+    ] = False,
 ) -> None:
     """Split a scenario into a bundle for each party, with certificates and a Compose file."""
+    from dplq.problem.member_sites import packed
     from dplq_cli import terminal
     from dplq_cli.deployment.bundles import write_bundles
-    from dplq_cli.deployment.orchestrators import write_compose, write_kubernetes
+    from dplq_cli.deployment.orchestrators import warn_of_fleet, write_compose, write_kubernetes
     from dplq_cli.summaries.operations import of_deployment
 
     scenario = options.load(source)
-    deployment = write_bundles(scenario, out, cloud_host or [], (authority_cert, authority_key), owner)
+    scenario = packed(scenario) if pack and scenario.fleet else scenario
+    deployment = write_bundles(
+        scenario, out, cloud_host or [], (authority_cert, authority_key), owner, keyholder_key or []
+    )
+    warn_of_fleet(deployment)
     written = [write_compose(deployment, image)]
     if kubernetes or (out / "kubernetes.yaml").exists():
         written.append(write_kubernetes(deployment, image))
@@ -178,6 +193,42 @@ def agent(
         options.print_json(result)
 
 
+def keyholder(
+    folder: Annotated[Path, Argument(metavar="BUNDLE", help="Its bundle, or with --new-key any folder.")] = Path(),
+    cloud: Cloud = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="The signing key, if it is not in the bundle.")] = None,
+    new_key: Annotated[bool, Option("--new-key", help="Make a signing key, print its fingerprint, and exit.")] = False,
+    insecure: Insecure = False,
+    log_format: Logs = LogFormat.plain,
+    as_json: Json = False,
+) -> None:
+    """Hold a fleet's masks, and add the noise to each sum of them."""
+    from dplq.files.bundle import Bundle
+    from dplq.files.fleet_keys import PUBLIC_KEY, SIGNING_KEY, new_signing_key
+    from dplq.fleet.masks import fingerprint
+    from dplq.wire.address import cloud_address
+
+    if new_key:
+        made = fingerprint(new_signing_key(folder))
+        if as_json:
+            options.print_json({"fingerprint": made})
+        else:
+            print(f"Keep {folder / SIGNING_KEY} to yourself, and give {folder / PUBLIC_KEY} to whoever deploys.")
+            print(f"Publish its fingerprint, for the members to check: {made}")
+        return
+    options.require_services("keyholder")
+    options.service_logs(log_format)
+    from dplq_keyholder.service import KeyholderOptions, run_keyholder
+
+    bundle = Bundle.open(folder, "keyholder")
+    options.warn_of(insecure=insecure)
+    address = cloud_address(bundle.manifest, cloud)
+    result = run_keyholder(bundle, KeyholderOptions(lambda: address, key, insecure))
+    log.info("Stopped after %d rounds.", result["rounds"])
+    if as_json:
+        options.print_json(result)
+
+
 def status(
     folder: BundleArgument,
     cloud: Cloud = None,
@@ -218,7 +269,9 @@ def health(
     from dplq_cli.queries import Queries
 
     service = PLANTS_SERVICE if plants else LOOP_SERVICE if loop else JOINS_SERVICE
-    serving = Queries(Bundle.open(folder, "cloud", "site", "operator"), cloud, insecure=insecure).healthy(service)
+    serving = Queries(Bundle.open(folder, "cloud", "site", "operator", "keyholder"), cloud, insecure=insecure).healthy(
+        service
+    )
     print("serving" if serving else "not serving")
     if not serving:
         raise Exit(FAILED)
@@ -228,6 +281,7 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     """Show what a site has released, and at which ε and δ."""
     options.require_services("ledger")
     from dplq.files.bundle import Bundle
+    from dplq_agent.privacy.fleet_ledger import spent
     from dplq_agent.state.store import default_folder, read_state
     from dplq_cli import terminal
     from dplq_cli.summaries.operations import of_ledger
@@ -236,6 +290,7 @@ def ledger(folder: BundleArgument, state: State = None, as_json: Json = False) -
     saved = read_state(state or default_folder(manifest))
     saved.require_site(manifest.site)
     result = {"site": saved.site, "seeded": saved.seeded, "ticks_reserved": saved.reserved, "releases": saved.ledger}
+    result |= {"fleet": in_all} if (in_all := spent(saved.ledger)) else {}
     terminal.present(result, of_ledger(result), as_json)
 
 

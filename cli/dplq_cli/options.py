@@ -29,7 +29,6 @@ class LogFormat(StrEnum):
 ScenarioArgument = Annotated[str, Argument(metavar="SCENARIO", help="A scenario file, or a bundled example's name.")]
 BundleArgument = Annotated[Path, Argument(metavar="BUNDLE", help="A folder that `dplq deploy` wrote.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Ticks = Annotated[int, Option(min=1, help="How many ticks to run.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write CSV records here.")]
 Record = Annotated[
     list[str] | None, Option(metavar="NAME", help="With --out: also record this agent of a pooled entry. Repeatable.")

@@ -20,7 +20,9 @@ _TIMEOUT = 20  # a silent name server alone can take ten seconds
 
 def as_status(reply: wire.StatusReply) -> dict[str, Any]:
     sites = [{field.name: getattr(site, field.name) for field in site.DESCRIPTOR.fields} for site in reply.sites]
-    return {
+    fleet = {name: getattr(reply.fleet, name) for name in ("enrolled", "present", "rounds_without_sum")}
+    fleet |= {name: list(getattr(reply.fleet, name)) for name in ("keyholders", "keyholders_away")}
+    return ({"fleet": fleet} if reply.HasField("fleet") else {}) | {
         "tick": reply.round,
         "ticking": reply.ticking,
         "clock": "realtime" if reply.clock == wire.CLOCK_REALTIME else "lockstep",

@@ -1,6 +1,6 @@
 """A process of `dplq run`. `python -m dplq_cli.local.child PLANS` starts them all.
 
-Lines of JSON come on standard input: the experiment, and then for an agent the cloud's port. That keeps a
+Lines of JSON come on standard input: the experiment, and then for the others the cloud's port. That keeps a
 seed out of files and process lists. When the input closes, the process ends: the launcher is done, or gone.
 Later lines ask an agent for its owner's view. Lines of JSON go to standard output: the cloud's port and progress,
 those views, and last the result.
@@ -41,19 +41,24 @@ def main(plans: list[Plan]) -> None:
         if not experiment["realtime"]:
             _take_turns()
         out = experiment["out"] and Path(experiment["out"])
-        result = _agent(folder, experiment, out, orders) if plan.site else _cloud(folder, experiment, out)
-        _tell(result=result)
+        if plan.role == "cloud":
+            _tell(result=_cloud(folder, experiment, out))
+        elif plan.role == "site":
+            _tell(result=_agent(folder, experiment, out, orders))
+        else:
+            _tell(result=_keyholder(folder, experiment, orders))
 
 
 def _cloud(folder: Path, experiment: dict[str, Any], out: Path | None) -> dict[str, Any]:
     from dplq.files.bundle import Bundle
     from dplq.wire.address import Address
+    from dplq_cloud.fleet.coordinator import FleetRound
     from dplq_cloud.loop.coordinator import Round
     from dplq_cloud.service import CloudOptions, run_cloud
 
     told = 0.0
 
-    def watch(closed: Round) -> None:
+    def watch(closed: Round | FleetRound) -> None:
         nonlocal told
         if closed.opened > told + 0.1:
             told = time.monotonic()
@@ -78,10 +83,11 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
     from dplq.wire.address import Address
     from dplq_agent.service import AgentOptions, run_agent
     from dplq_cli.local.true_cost import TrueCost
+    from dplq_cli.local.true_totals import TrueTotals
 
     bundle = Bundle.open(folder, "site")
     scenario = bundle.scenario()
-    true_cost = TrueCost(scenario, folder / "cost")
+    truth: TrueCost | TrueTotals = (TrueTotals if scenario.fleet else TrueCost)(scenario, folder / "truth")
     options = AgentOptions(
         lambda: Address("127.0.0.1", orders.get()),
         folder / "state",
@@ -93,9 +99,20 @@ def _agent(folder: Path, experiment: dict[str, Any], out: Path | None, orders: q
         show=_views.append if experiment["pace"] else None,
         lasting=False,
     )
-    result = run_agent(bundle, scenario, options, [true_cost.observe])
-    true_cost.flush()
+    result = run_agent(bundle, scenario, options, [truth.observe])
+    truth.flush()
     return result
+
+
+def _keyholder(folder: Path, experiment: dict[str, Any], orders: queue.Queue[Any]) -> dict[str, Any]:
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address
+    from dplq_keyholder.service import KeyholderOptions, run_keyholder
+
+    options = KeyholderOptions(
+        lambda: Address("127.0.0.1", orders.get()), None, experiment["insecure"], experiment["seed"]
+    )
+    return run_keyholder(Bundle.open(folder, "keyholder"), options)
 
 
 def _take_turns() -> None:

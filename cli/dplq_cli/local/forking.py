@@ -14,12 +14,18 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-_SHARED = ("dplq_agent.service", "dplq_cloud.service", "dplq_cli.local.true_cost", "dplq.files.scenario.reader")
+_SHARED = (
+    "dplq_agent.service",
+    "dplq_cloud.service",
+    "dplq_cli.local.true_cost",
+    "dplq_cli.local.true_totals",
+    "dplq.files.scenario.reader",
+)
 
 
 class Plan(NamedTuple):
-    site: str | None
-    """None for the cloud."""
+    role: str
+    site: str
     folder: str
     pipes: list[int]
     """What become its standard input, output and error."""

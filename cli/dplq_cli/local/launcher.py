@@ -12,13 +12,15 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
-from dplq.problem.sites import sites
+from dplq.problem.member_sites import packed
+from dplq.problem.sites import count_sites, sites
 from dplq.simulated.plant import require_bounded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq_agent.plants.interface import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import processes, true_cost
+from dplq_cli.local.true_totals import fleet_result
 
 if TYPE_CHECKING:
     from dplq_cli.live.pages import BothSides
@@ -44,28 +46,32 @@ class Experiment:
 def launch(
     scenario: Scenario, experiment: Experiment, reach: Callable[[int], None], page: "BothSides | None" = None
 ) -> dict[str, Any]:
-    places = sites(scenario)
-    _check(scenario, experiment, len(places))
+    scenario = packed(scenario, experiment.record) if scenario.fleet else scenario
+    places = count_sites(scenario) if scenario.fleet else len(sites(scenario))
+    _check(scenario, experiment, places)
     homes = {name: scenario.find_states(name)[0].site for name in experiment.record}
     grace = _SECONDS_FOR_SAFE_INPUTS if any(agent.real for agent in scenario.agents) else _SECONDS_TO_STOP
     with tempfile.TemporaryDirectory(prefix="dplq-") as scratch:
         deployment = write_bundles(scenario, Path(scratch))
         result = asyncio.run(_supervise(deployment, experiment, homes, reach, grace, page))
-        cost, error = true_cost.averages(scenario, places, [bundle.folder / "cost" for bundle in deployment.sites])
+        truths = [bundle.folder / "truth" for bundle in deployment.sites]
+        figures: dict[str, Any]
+        if scenario.fleet:
+            figures = {"fleet": fleet_result(scenario, truths, Path(experiment.out) if experiment.out else None)}
+        else:
+            cost, error = true_cost.averages(scenario, sites(scenario), truths)
+            figures = {"cost": cost, "mse_posterior": error}
     reach(result["ticks"])
-    require_bounded(cost or 0)
+    require_bounded(figures.get("cost") or 0)
     unheard = (
-        ["No report reached the cloud in time, on any tick."]
-        if result["missed"] == result["ticks"] * len(places)
-        else []
+        ["No report reached the cloud in time, on any tick."] if result["missed"] == result["ticks"] * places else []
     )
     if problems := unheard + result["faults"]:
         raise RunError(" ".join(problems))
     return {
         "agents": scenario.count,
-        "sites": len(places),
-        "cost": cost,
-        "mse_posterior": error,
+        "sites": places,
+        **figures,
         "private": experiment.seed is None,
         **{key: result[key] for key in ("ticks", "missed", "ticks_per_second")},
     }
@@ -132,7 +138,7 @@ async def _supervise(
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
 
-    async with processes.started([deployment.cloud, *deployment.sites], grace) as children:
+    async with processes.started([deployment.cloud, *deployment.sites, *deployment.keyholders], grace) as children:
         if await until_signalled(run()):
             raise KeyboardInterrupt
     return children[0].result | {"faults": [fault for child in children for fault in child.result.get("faults", ())]}

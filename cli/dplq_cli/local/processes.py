@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
 from dplq.errors import InputError, RunError
-from dplq.files.bundle import Bundle
+from dplq.files.bundle import Bundle, Manifest
 from dplq_cli.local.forking import Plan
 from dplq_cli.process import BAD_INPUT
 
@@ -19,9 +19,10 @@ _LONGEST_LINE = 2**30  # a user's plant may print without ever ending a line
 
 class Child:
     def __init__(
-        self, site: str | None, orders: asyncio.WriteTransport, events: asyncio.StreamReader, log: asyncio.StreamReader
+        self, party: Manifest, orders: asyncio.WriteTransport, events: asyncio.StreamReader, log: asyncio.StreamReader
     ) -> None:
-        self.site, self.name = site, f"site {site}" if site else "the cloud"
+        self.site = party.site if party.role == "site" else None
+        self.name = f"{party.role} {party.site}" if party.site else "the cloud"
         self.result: dict[str, Any] = {}
         self._orders, self._events, self._log = orders, events, log
         self._status, self._ended = 0, asyncio.Event()
@@ -80,8 +81,8 @@ async def started(bundles: Sequence[Bundle], grace: float) -> AsyncIterator[list
     children, plans = [], []
     for bundle in bundles:
         (stdin, orders), (events, stdout), (log, stderr) = os.pipe(), os.pipe(), os.pipe()
-        children.append(Child(bundle.manifest.site, await _writer(orders), await _reader(events), await _reader(log)))
-        plans.append(Plan(bundle.manifest.site, str(bundle.folder), [stdin, stdout, stderr]))
+        children.append(Child(bundle.manifest, await _writer(orders), await _reader(events), await _reader(log)))
+        plans.append(Plan(bundle.manifest.role, bundle.manifest.site, str(bundle.folder), [stdin, stdout, stderr]))
     theirs = [pipe for plan in plans for pipe in plan.pipes]
     parent = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", "dplq_cli.local.child", json.dumps(plans)),

@@ -11,6 +11,7 @@ from dplq.study.costs import left_out
 from dplq_cli.summaries.analysis import comparison, privacy_table, sources_table
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 from dplq_cli.summaries.findings import findings
+from dplq_cli.summaries.fleet import of_fleet_ledger
 
 if TYPE_CHECKING:
     from dplq import Scenario
@@ -43,7 +44,8 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     cloud, sites = deployment.cloud.folder, [bundle.folder for bundle in deployment.sites]
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
-        (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites)}): dplq agent {sites[0]}"),
+        (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites):,}): dplq agent {sites[0]}"),
+        *((str(each.folder), f"for that keyholder: dplq keyholder {each.folder}") for each in deployment.keyholders),
         (str(deployment.operator.folder), f"for the operator: dplq status {deployment.operator.folder}"),
         (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
         *((str(path), "runs them all in containers") for path in written),
@@ -67,11 +69,22 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     ]
     state = f"Tick {status['tick']:,}" if status["ticking"] else "Waiting to start"
     title = f"{state} ({status['clock']}): {sum(site['connected'] for site in sites)} of {len(sites)} sites connected"
+    if fleet := status.get("fleet"):
+        title = f"{state} ({status['clock']}): {fleet['present']:,} of {fleet['enrolled']:,} members present"
+        keyholders = [
+            (_printable(name), "AWAY" if name in fleet["keyholders_away"] else "connected")
+            for name in fleet["keyholders"]
+        ]
+        yield Table(f"Keyholders; rounds without a sum: {fleet['rounds_without_sum']:,}", ["", ""], keyholders)
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
     causes = [(site["name"], cause) for site in sites if (cause := site["alarm"] or site["left_out"])]
     if causes:
         yield Table("Why", ["", ""], [(_printable(name), _printable(cause)) for name, cause in causes])
-    yield "ε and δ are each site's own word. The cloud can't check them."
+    yield (
+        "At most 200 sites are listed, those in trouble first."
+        if fleet
+        else "ε and δ are each site's own word. The cloud can't check them."
+    )
 
 
 def _state(site: dict[str, Any]) -> str:
@@ -91,12 +104,17 @@ def _printable(text: str) -> str:
 
 def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
     rows, spent = [], dict[tuple[str, str], tuple[float, float]]()
-    for entry in ledger["releases"]:
+    for entry in (entry for entry in ledger["releases"] if "reports" not in entry):
         key, epsilon, delta = ((entry["group"], entry["what"]), entry["privacy"]["epsilon"], entry["privacy"]["delta"])
         before = spent.get(key, (0, 0))
         spent[key] = total = before[0] + epsilon, before[1] + delta
         guarantees = f"{epsilon:.4g}, {delta:g}", f"{total[0]:.4g}, {total[1]:g}"
         rows.append((entry["time"], str(entry["tick"]), counted(key[0], entry["count"]), key[1], *guarantees))
-    yield Table(f"Releases of site {ledger['site']}", ["time", "from tick", "agents", "what", "ε, δ", "in all"], rows)
+    if rows:
+        yield Table(
+            f"Releases of site {ledger['site']}", ["time", "from tick", "agents", "what", "ε, δ", "in all"], rows
+        )
+    if "fleet" in ledger:
+        yield from of_fleet_ledger(ledger)
     if ledger["seeded"]:
         yield "This state was made with --seed: none of these releases was private."

@@ -62,12 +62,13 @@ class Cloud:
         )
         pairs = zip(scenario.agents, kinds.inputs_of_entry, strict=True)
         self._to_members = np.concatenate([np.tile(inputs, agent.count) for agent, inputs in pairs])
-        self.released = terms.low
+        self.released = self.estimate = terms.low
 
     def __call__(self, tick: int, members: Members) -> Array:
         mean = self._weights @ members.shares().clip(self._low, self._high)
         self.released = mean + self._noise * self._rng.standard_normal(len(mean))
         self._controller.estimator.correct(self.released, self._noise)
+        self.estimate = self._controller.estimator.mean
         return np.asarray(self._controller.steer(tick)[self._to_members])
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 CASES = ("fleet", "no_privacy", "alone", "no_cloud")
 
 _ALONE_WEIGHTS = (1, 0.1, 0.01, 0.001)
-_USUAL_TICKS, _MOST_TICKS = 1000, 10_000
+_USUAL_TICKS, _MOST_TICKS, _MOST_WARMUP = 1000, 10_000, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Case:
 class FleetSimulation:
     """`rms_error[total][case]` is per member, over all runs, after the warm-up and where the total has a goal.
 
-    `cases`, `goals` and `released` are of the first run, per member and with a row for each tick.
+    `cases`, `goals`, `released` and `estimates` are of the first run, per member and with a row for each tick.
     """
 
     ticks: int
@@ -61,6 +61,7 @@ class FleetSimulation:
     cases: dict[str, Case] = field(repr=False)
     goals: Array = field(repr=False)
     released: Array = field(repr=False)
+    estimates: Array = field(repr=False)
     agent: str = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -80,7 +81,9 @@ class FleetSimulation:
             name: {case: run.totals[:, i] for case, run in self.cases.items()} for i, name in enumerate(self.rms_error)
         }
         figures = {
-            f"total-{name}": total_figure(self.scenario, name, series, self.goals[:, i], self.released[:, i])
+            f"total-{name}": total_figure(
+                self.scenario, name, series, self.goals[:, i], self.released[:, i], np.arange(float(self.ticks))
+            )
             for i, (name, series) in enumerate(totals.items())
         }
         fleet = self.cases["fleet"]
@@ -119,7 +122,7 @@ def simulate_fleet(
 
         def watched(*given: Any) -> Array:
             v = cloud(*given)
-            released.append(cloud.released)
+            released.append((cloud.released, cloud.estimate))
             return v
 
         others: dict[tuple[str, float], Scheme] = {}
@@ -143,7 +146,8 @@ def simulate_fleet(
     }
     notes = [note for name, found in errors.items() if (note := too_small(name, found["fleet"], found.get("no_cloud")))]
     cases = {case: first[key] for case, key in best.items()}
-    return FleetSimulation(ticks, runs, seed, members, errors, notes, scenario, cases, goals, np.array(released), agent)
+    noisy, estimates = np.array(released).transpose(1, 0, 2)
+    return FleetSimulation(ticks, runs, seed, members, errors, notes, scenario, cases, goals, noisy, estimates, agent)
 
 
 def _run(
@@ -152,22 +156,33 @@ def _run(
     """All schemes meet the same noise and the same loads."""
     plant, (_, states, _, inputs) = SimulatedPlant(scenario.agents, scenario.period, seed), scenario.find(agent)
     plants, origin = [plant, *(plant.follower() for _ in list(schemes)[1:])], Origin(scenario.agents)
-    low = flat(scenario.agents, lambda a: a.model.state_min) - origin.state
-    high = flat(scenario.agents, lambda a: a.model.state_max) - origin.state
+    beyond = beyond_limits(scenario)
     loops = [closed(scenario, each, scheme) for each, scheme in zip(plants, schemes.values(), strict=True)]
     rows: list[list[tuple[Any, ...]]] = [[] for _ in loops]
     for outcomes in itertools.islice(zip(*loops, strict=True), ticks):
         for kept, (x, u, totals) in zip(rows, outcomes, strict=True):
-            beyond = max((low - x).max(), (x - high).max(), 0)
             kept.append(
-                (totals, x[states] + origin.state[states], u[inputs] + origin.input[inputs], np.abs(u).mean(), beyond)
+                (
+                    totals,
+                    x[states] + origin.state[states],
+                    u[inputs] + origin.input[inputs],
+                    np.abs(u).mean(),
+                    beyond(x),
+                )
             )
         progress()
     columns = (map(np.array, zip(*kept, strict=True)) for kept in rows)
     return {
-        key: Case(totals, x, u, float(use.mean()), float(beyond.max()))
-        for key, (totals, x, u, use, beyond) in zip(schemes, columns, strict=True)
+        key: Case(totals, x, u, float(use.mean()), float(past.max()))
+        for key, (totals, x, u, use, past) in zip(schemes, columns, strict=True)
     }
+
+
+def beyond_limits(scenario: Scenario) -> Callable[[Array], float]:
+    """From all states, the furthest that any is past its state_limits."""
+    low = flat(scenario.agents, lambda a: a.model.state_min - a.model.operating_state)
+    high = flat(scenario.agents, lambda a: a.model.state_max - a.model.operating_state)
+    return lambda x: float(max((low - x).max(), (x - high).max(), 0))
 
 
 def fleet_of(scenario: Scenario) -> Fleet:
@@ -184,6 +199,10 @@ def usual_ticks(scenario: Scenario) -> int:
     series += [total.goal.series for total in scenario.fleet.totals.values() if total.goal]
     seconds = [one.duration for one in series] + [DAY for agent in scenario.agents if agent.schedule]
     return min(round(max(seconds, default=0) / scenario.period), _MOST_TICKS) or _USUAL_TICKS
+
+
+def usual_warmup(ticks: int) -> int:
+    return min(_MOST_WARMUP, ticks // 10)
 
 
 def mean_squares(fleet: Fleet, totals: Array, goals: Array) -> Array:

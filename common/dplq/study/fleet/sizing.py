@@ -25,11 +25,11 @@ from dplq.problem.privacy import composed_epsilon
 from dplq.problem.schedule import DAY
 from dplq.simulated.plant import SimulatedPlant
 from dplq.study.fleet.loops import Cloud, closed, no_cloud
-from dplq.study.fleet.simulation import fleet_of, mean_squares, too_small, usual_ticks
+from dplq.study.fleet.simulation import fleet_of, mean_squares, too_small, usual_ticks, usual_warmup
 
 SPANS = {"day": DAY, "week": 7 * DAY, "month": 30 * DAY, "year": 365 * DAY}
 
-_SAMPLE, _MOST_WARMUP = 300, 48
+_SAMPLE = 300
 _MOST_MEMBERS, _LONGEST = 500 * limits.AGENTS, 3650 * DAY
 
 
@@ -161,10 +161,7 @@ class _Sample:
         scheme = Cloud(few, noise, 0, self.members, self._parts * members) if cloud else no_cloud(few)
         plant = SimulatedPlant([_quieter(agent, few.count / members) for agent in few.agents], few.period, 0)
         totals = np.array([each.totals for each in itertools.islice(closed(few, plant, scheme), self._ticks)])
-        goals, warmup = (
-            fleet.goals(np.arange(self._ticks) * few.period) / self.members,
-            min(_MOST_WARMUP, self._ticks // 10),
-        )
+        goals, warmup = (fleet.goals(np.arange(self._ticks) * few.period) / self.members, usual_warmup(self._ticks))
         return np.sqrt(mean_squares(fleet, totals[warmup:], goals[warmup:]))
 
 

@@ -18,12 +18,14 @@ _STYLES = {
 _MOST_OF_A_KIND = 4
 
 
-def total_figure(scenario: Scenario, name: str, cases: Mapping[str, Array], goal: Array, released: Array) -> Figure:
+def total_figure(
+    scenario: Scenario, name: str, cases: Mapping[str, Array], goal: Array, released: Array, ticks: Array
+) -> Figure:
     """All values are per member."""
     assert scenario.fleet is not None
     total, members = scenario.fleet.totals[name], scenario.fleet.enrolled or scenario.count
     figure, (axes,) = panels_figure(1, f"{name}, summed over {members:,} members")
-    times, time_label = times_of(np.arange(len(goal)) * scenario.period)
+    times, time_label = times_of(ticks * scenario.period)
     axes.plot(times, members * released, ".", ms=2, color=GREY, label="what the cloud gets", rasterized=True)
     for case, (label, colour, width) in _STYLES.items():
         if case in cases:

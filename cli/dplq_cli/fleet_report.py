@@ -1,0 +1,55 @@
+"""What the report holds for a fleet."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+import dplq
+from dplq.errors import InputError
+from dplq.files.records import TOTALS, TRUE_TOTALS, read_record
+from dplq.study.fleet.simulation import usual_ticks, usual_warmup
+from dplq.study.plots.fleet import member_figure, total_figure
+from dplq_cli.report import Content, Picture
+from dplq_cli.summaries.fleet import of_fleet_analysis, of_fleet_simulation
+
+_MEMBER = "The cloud gets only a masked number from each site, and sends the same input to all members of a kind."
+
+
+def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, runs: int | None, seed: int) -> Content:
+    if len(names) > 1:
+        raise InputError("A simulated fleet's report plots one member. Give --agent once.")
+    warmup = usual_warmup(ticks := ticks or usual_ticks(scenario))
+    run = dplq.simulate_fleet(
+        scenario, ticks=ticks, runs=runs or 1, seed=seed, warmup=warmup, agent=next(iter(names), None)
+    )
+    yield from of_fleet_simulation(run)
+    for name, figure in run.plot().items():
+        caption = f"All cases meet the same loads. The errors above leave out the first {warmup} ticks."
+        yield Picture(name, figure, _MEMBER if name == "member" else caption)
+    yield from of_fleet_analysis(scenario, dplq.analyze_fleet(scenario))
+
+
+def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Content:
+    assert scenario.fleet is not None
+    members, table = scenario.fleet.enrolled or scenario.count, read_record(folder / TOTALS)
+    true = read_record(folder / TRUE_TOTALS) if (folder / TRUE_TOTALS).exists() else {}
+    try:
+        for name in scenario.fleet.totals:
+            cases = {"estimate": table[f"{name}_estimate"] / members}
+            if true:
+                cases["fleet"] = np.interp(table["round"], true["tick"], true[name], np.nan, np.nan) / members
+            released = table[f"{name}_released"] / np.maximum(table["members"], 1)
+            figure = total_figure(scenario, name, cases, table[f"{name}_target"] / members, released, table["round"])
+            caption = f"{len(released):,} rounds, {int(np.isnan(released).sum()):,} of them without a sum."
+            yield Picture(f"total-{name}", figure, caption)
+        for name in names:
+            model, own = scenario.find(name)[0].model, read_record(folder / f"{name}.csv")
+            x, u = (
+                [own[f"{kind}_{label}"] for label in labels]
+                for kind, labels in (("x", model.states), ("u", model.inputs))
+            )
+            yield Picture(f"run-{name}", member_figure(scenario, name, np.transpose(x), np.transpose(u)), _MEMBER)
+    except KeyError as column:
+        raise InputError(f"The records in {folder} have no column {column}. Are they of this scenario?") from None
+    yield from of_fleet_analysis(scenario, dplq.analyze_fleet(scenario))

@@ -1,0 +1,57 @@
+"""A local run's true totals, which no one process of a fleet can see.
+
+Each site writes a row per tick to a scratch file, and the launcher adds them up. None of it goes near the cloud.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dplq.algebra.arrays import Array
+from dplq.control.design import Scenario
+from dplq.files.disk import accessing
+from dplq.files.records import write_true_totals
+from dplq.fleet.member import Shares
+from dplq.study.fleet.simulation import beyond_limits, mean_squares, usual_warmup
+from dplq_agent.loop.base import TrueTick
+from dplq_agent.loop.protocol import Step
+
+
+class TrueTotals:
+    def __init__(self, scenario: Scenario, path: Path) -> None:
+        self._shares, self._beyond, self._path = Shares(scenario), beyond_limits(scenario), path
+        self._u: Array = np.zeros(scenario.m)
+        self._rows: list[Array] = []
+
+    def observe(self, step: Step, truth: TrueTick) -> None:
+        if truth.state is not None:
+            self._rows.append(np.append(self._shares(truth.state, self._u).sum(axis=0), self._beyond(truth.state)))
+        self._u = step.u
+
+    def flush(self) -> None:
+        if self._rows:
+            with accessing(self._path, "write"):
+                np.array(self._rows).tofile(self._path)
+
+
+def fleet_result(scenario: Scenario, paths: Sequence[Path], out: Path | None) -> dict[str, Any]:
+    """The errors are per member, and None where a plant keeps its state to itself."""
+    fleet = scenario.fleet
+    assert fleet is not None
+    errors, beyond, warmup = [np.nan] * len(fleet.totals), None, 0
+    if all(path.exists() for path in paths):
+        tables = [np.fromfile(path).reshape(-1, len(fleet.totals) + 1) for path in paths]
+        ticks = min(map(len, tables))
+        totals, beyond = (
+            np.sum([table[:ticks, :-1] for table in tables], axis=0),
+            max(float(t[:, -1].max()) for t in tables),
+        )
+        warmup, goals = usual_warmup(ticks), fleet.goals(np.arange(ticks) * scenario.period)
+        means = totals / scenario.count, goals / (fleet.enrolled or scenario.count)
+        errors = np.sqrt(mean_squares(fleet, *(each[warmup:] for each in means))).tolist()
+        if out:
+            write_true_totals(out, list(fleet.totals), totals)
+    found = {name: {"rms_error": None if np.isnan(e) else e} for name, e in zip(fleet.totals, errors, strict=True)}
+    return {"totals": found, "beyond_limits": beyond, "warmup": warmup}

@@ -1,0 +1,123 @@
+"""The results of each command for a fleet."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dplq_cli.summaries.analysis import reach_table, sources_table
+from dplq_cli.summaries.blocks import Block, Table, figure
+
+if TYPE_CHECKING:
+    from dplq import FleetAnalysis, FleetCalibration, FleetSimulation, Scenario
+
+_CASES = {"fleet": "the fleet", "no_privacy": "no privacy", "alone": "each member alone", "no_cloud": "no cloud"}
+_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
+
+
+def guarantee(scenario: "Scenario") -> str:
+    fleet = scenario.fleet
+    assert fleet is not None
+    return (
+        f"All that a member reports in any {_span(fleet.duration)} is private at ε = {fleet.epsilon:g}, "
+        f"δ = {fleet.delta:g}, as long as one keyholder is honest ({', '.join(fleet.keyholders)})."
+    )
+
+
+def of_fleet_analysis(scenario: "Scenario", analysis: "FleetAnalysis") -> Iterator[Block]:
+    yield from sources_table(scenario)
+    yield guarantee(scenario)
+    rows = [
+        (
+            _label(scenario, name),
+            figure(t.noise, 6),
+            *(figure(v, 3) for v in (t.noise_per_member, t.rms_error, t.rms_error_no_cloud)),
+        )
+        for name, t in analysis.totals.items()
+    ]
+    columns = ["total", "noise σ", "noise a member", "RMS error a member", "with no cloud"]
+    yield Table(f"{analysis.members:,} members", columns, rows)
+    yield "The noise is exact. The errors are simulated, on a sample that stands for all members."
+    spans = [(span, figure(epsilon, 3)) for span, epsilon in analysis.epsilon_over.items()]
+    yield Table("A habit shows on every day, so a longer span has a larger ε", ["all reports of a", "ε"], spans)
+    yield from reach_table(scenario)
+    yield from analysis.notes
+
+
+def of_fleet_calibration(result: "FleetCalibration") -> Iterator[Block]:
+    rows = [
+        ("fewest members, at the scenario's duration", figure(result.members)),
+        (
+            "longest duration, at the scenario's size",
+            f"{result.duration:,.0f} s ({_span(result.duration)})" if result.duration else "none",
+        ),
+        ("error without any noise", figure(result.least_error, 3)),
+    ]
+    yield Table(f"For an RMS error in {result.total} of at most {result.max_error:g} a member", ["", ""], rows)
+
+
+def of_fleet_simulation(simulation: "FleetSimulation") -> Iterator[Block]:
+    errors = simulation.rms_error
+    rows = [
+        (
+            _CASES[name],
+            *(figure(found[name], 3) for found in errors.values()),
+            figure(case.input_use, 3),
+            figure(case.beyond_limits, 2),
+        )
+        for name, case in simulation.cases.items()
+    ]
+    columns = [
+        "",
+        *(f"RMS error in {_label(simulation.scenario, name)}" for name in errors),
+        "mean input used",
+        "furthest past state_limits",
+    ]
+    runs = "" if simulation.runs == 1 else f"{simulation.runs:,} runs of "
+    title = f"Per member, of {simulation.members:,}: {runs}{simulation.ticks:,} ticks, seed {simulation.seed}"
+    yield Table(title, columns, rows)
+    yield from simulation.notes
+
+
+def of_fleet_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str, Any]) -> Iterator[Block]:
+    fleet = result["fleet"]
+    yield guarantee(scenario)
+    rows = [
+        (f"RMS error in {_label(scenario, name)}, a member", figure(total["rms_error"], 3))
+        for name, total in fleet["totals"].items()
+    ]
+    rows += [
+        ("furthest past state_limits", figure(fleet["beyond_limits"], 2)),
+        ("reports missed", f"{result['missed']:,}"),
+        ("ticks a second", figure(result["ticks_per_second"], 3)),
+        ("noise", "OpenDP" if result["private"] else "seeded: NOT private"),
+    ]
+    yield Table(f"{result['ticks']:,} ticks; members: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
+    name, records = shlex.quote(source), f" --records {shlex.quote(str(out))}" if out else ""
+    yield f"The errors leave out the first {fleet['warmup']} ticks. `dplq simulate {name}` sets them beside no cloud."
+    yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}{records}` for plots."
+
+
+def of_fleet_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
+    for entry in (entry for entry in ledger["releases"] if "reports" in entry):
+        terms = entry["privacy"]
+        rows = [
+            ("guarantee", f"ε = {terms['epsilon']:g}, δ = {terms['delta']:g} for any {terms['reports']:,} reports"),
+            *((f"total {name}", f"from {low:g} to {high:g}") for name, (low, high) in terms["totals"].items()),
+            *((f"keyholder {name}", fingerprint) for name, fingerprint in terms["keyholders"].items()),
+            ("reports, at most", f"{entry['reports']:,}"),
+        ]
+        yield Table(f"Terms of site {ledger['site']} since {entry['time']}", ["", ""], rows)
+    yield "All {reports:,} reports together are private at ε = {epsilon:.3g}, δ = {delta:g}.".format(**ledger["fleet"])
+    yield "That holds if one of these keyholders is honest. Check its fingerprint against the one that it publishes."
+
+
+def _label(scenario: "Scenario", total: str) -> str:
+    assert scenario.fleet is not None
+    unit = scenario.fleet.totals[total].unit([agent.model for agent in scenario.agents])
+    return f"{total} ({unit})" if unit else total
+
+
+def _span(seconds: float) -> str:
+    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("seconds", 1))
+    return f"{figure(seconds / size, 3)} {unit}"
