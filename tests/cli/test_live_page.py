@@ -197,3 +197,17 @@ def test_the_owners_page_shows_the_limits_and_that_the_cloud_is_held_back(proces
             page.wait_for_selector("#owner .note:has-text('holding the cloud back, to keep upstairs within')")
             page.wait_for_selector("#owner .legend:has-text('highest allowed')")
             page.screenshot(path=processes.folder / "owner.png")
+
+
+@in_browser
+@pytest.mark.long
+def test_a_fleets_page_leads_with_the_total_and_shows_a_home_beside_its_masked_number(processes):
+    with opened(url_of(processes.dplq("run", "fleet", "--web", 0))) as page:
+        for side in ("totals", "owner"):
+            plotted(page, side, 60)
+        assert "10,000 of 10,000 members present" in page.inner_text("#summary")
+        assert page.locator("main h3").all_inner_texts()[:2] == ["power (kW)", "members"]
+        masked = page.evaluate("document.querySelector('#cloud .plot').data[0].y")
+        assert 0.3 < sum(masked) / len(masked) / 2**64 < 0.7
+        page.screenshot(path=processes.folder / "fleet.png")
+        assert page.problems == []

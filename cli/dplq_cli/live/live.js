@@ -10,6 +10,9 @@ const STYLES = {
   "applied": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "received": {colour: "#9a9a9a", key: "•"},
   "estimate": {colour: "#0072b2", key: "—", line: {width: 1.3}},
+  "target": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash"}},
+  "cap": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash"}},
+  "present": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "sent": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
 };
 const STATES = ["away", "alarm", "left out", "connected", "controlled"];
@@ -65,7 +68,7 @@ function drawPanel(panel, ticks, box, last) {
     showlegend: false,
     hovermode: "x unified",
     xaxis: {...axis, range: [ticks[0] ?? 0, ticks.at(-1) ?? 1], showticklabels: last, tickprefix: "tick ", tickformat: ",d", nticks: 6},
-    yaxis: {...axis, nticks: 5},
+    yaxis: {...axis, nticks: 5, rangemode: panel.series[0]?.name === "present" ? "tozero" : "normal"},
   };
   Plotly.react(box.querySelector(".plot"), traces, layout, {displayModeBar: false, responsive: true});
 }
@@ -113,6 +116,7 @@ function drawLedger(ledger) {
 function drawAlarms(cloud, owner) {
   const alarms = [
     ...(owner?.alarms ?? []).map((cause) => `At ${owner.site}: ${cause}`),
+    ...(cloud?.fleet?.keyholders_away ?? []).map((name) => `Keyholder ${name} is away, so no round has a sum.`),
     ...(cloud?.sites ?? []).filter((site) => site.alarm).map((site) => `${site.name}: ${site.alarm}`),
   ];
   const more = alarms.length > MOST_ALARMS ? [`… and ${count(alarms.length - MOST_ALARMS)} more alarms.`] : [];
@@ -132,9 +136,11 @@ function summary(cloud, owner) {
     const link = owner.connected ? "connected" : "no cloud", law = owner.fallback ? ", on its fallback law" : "";
     return `Site ${owner.site} · ${owner.tick === null ? "waiting to start" : `tick ${count(owner.tick)}`} · ${link}${law}`;
   }
+  const round = cloud.ticking ? `Tick ${count(cloud.tick)}` : "Waiting to start";
+  if (cloud.fleet) return `${round} · ${count(cloud.fleet.present)} of ${count(cloud.fleet.enrolled)} members present`;
   const tally = STATES.map((state) => [cloud.sites.filter((site) => stateOf(site) === state).length, state]);
   const states = tally.filter(([sites]) => sites).reverse().map(([sites, state]) => `${count(sites)} ${state}`);
-  return `${cloud.ticking ? `Tick ${count(cloud.tick)}` : "Waiting to start"} · sites: ${states.join(", ")}`;
+  return `${round} · sites: ${states.join(", ")}`;
 }
 
 // Returns why the page is stale, if it is.
@@ -143,6 +149,8 @@ function draw({cloud, owner}) {
   heardAt = Date.now();
   find("#cloud").hidden = !cloud;
   find("#owner").hidden = !owner;
+  find("#totals").hidden = !cloud?.fleet;
+  if (cloud?.fleet) drawTrace(find("#totals"), {ticks: cloud.trace.ticks, panels: cloud.trace.totals});
   if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace);
   if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), {...owner.trace, note: guards(owner)});
   const {agents, agent} = (owner ?? cloud).trace, {tick: now, period} = cloud ?? owner;

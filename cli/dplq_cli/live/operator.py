@@ -1,5 +1,6 @@
 """The operator's half of the page: what the cloud says, over one channel that is kept open."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import grpc
@@ -40,9 +41,12 @@ async def _trace(stub: ControlStub, site: str, agent: str) -> dict[str, Any]:
         if error.code() != grpc.StatusCode.UNIMPLEMENTED:
             raise
         reply = wire.TraceReply(note="This cloud is too old to give plots. Upgrade it.")
-    panels = [
+    lists = {"agents": list(reply.agents), "ticks": list(reply.ticks), "panels": _panels(reply.panels)}
+    return {"site": reply.site, "agent": reply.agent, "note": reply.note, "totals": _panels(reply.totals)} | lists
+
+
+def _panels(panels: Iterable[wire.Panel]) -> list[dict[str, Any]]:
+    return [
         {"label": panel.label, "series": [{"name": one.name, "values": list(one.values)} for one in panel.series]}
-        for panel in reply.panels
+        for panel in panels
     ]
-    lists = {"agents": list(reply.agents), "ticks": list(reply.ticks), "panels": panels}
-    return {"site": reply.site, "agent": reply.agent, "note": reply.note} | lists
