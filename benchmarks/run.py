@@ -11,6 +11,8 @@ import dplq
 import dplq_agent
 import dplq_cli
 import dplq_cloud
+import dplq_keyholder
+import fleets
 import network
 import numerics
 import pooling
@@ -23,6 +25,7 @@ BENCHMARKS = {
         *(network.tick_rate, network.cloud_cpu, network.start_up, network.scaling, network.realtime),
         *(numerics.design, numerics.analysis, numerics.monte_carlo, numerics.noise, reading.reading),
         *(pooling.pooled_realtime, pooling.pooled_cloud, pooling.pooled_site, pooling.largest_fleets),
+        *(fleets.fleet_simulation, fleets.keyholder_round, fleets.fleet_scaling),
         soak.soak,
     )
 }
@@ -30,7 +33,13 @@ BENCHMARKS = {
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
         sys.exit(f"No benchmark {', '.join(unknown)}. There are {', '.join(BENCHMARKS)}.")
-    for package in (dplq, dplq_agent, dplq_cloud, dplq_cli):  # as pip does for any install that is not editable
+    for package in (
+        dplq,
+        dplq_agent,
+        dplq_cloud,
+        dplq_keyholder,
+        dplq_cli,
+    ):  # as pip does for any install that is not editable
         compileall.compile_dir(package.__path__[0], quiet=1)
     threadpool_limits(1)
     pools = ", ".join(

@@ -1,0 +1,97 @@
+"""Benchmarks of fleets: a simulated week, a keyholder's round, and ten times the members."""
+
+import hashlib
+import os
+import tempfile
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+import dplq
+from dplq.algebra.gaussian import discrete_gaussian
+from dplq.files.scenario.reader import EXAMPLES
+from dplq.fleet.design import check_design
+from dplq.fleet.terms import Terms
+from dplq.wire import control_pb2 as wire
+from dplq_keyholder.epoch import Epoch
+from harness import Row, medians, timed
+
+WEEK = 2016
+CASES = 7  # the fleet, no privacy, no cloud, and each member alone at four weights
+
+
+def fleet_simulation():
+    scenario = dplq.load("fleet")
+    plain, one, every = medians(
+        3,
+        lambda: timed(lambda: _plain_week(scenario)),
+        lambda: timed(lambda: dplq.simulate_fleet(scenario, ticks=WEEK, compare=False)),
+        lambda: timed(lambda: dplq.simulate_fleet(scenario, ticks=WEEK)) / CASES,
+    )
+    for work, took in (("the fleet alone", one), (f"each of its {CASES} cases", every)):
+        result = f"{took:.2f} s; plain NumPy {plain:.2f} s; {took / plain:.2f}×"
+        yield Row(f"`simulate`, 10,000 members for a week: {work}", result, "≤ 2×", took / plain <= 2)
+
+
+def keyholder_round(sites=100_000):
+    terms = Terms((("power", -5, 7),), 1, 1e-5, 289)
+    epoch = Epoch("utility", terms, Ed25519PrivateKey.generate(), discrete_gaussian(terms.sigma))
+    keys, rounds = [os.urandom(32) for _ in range(sites)], iter(range(1, 100))
+    named = [wire.SiteKey(number=number, site=f"home-{number}", key=key) for number, key in enumerate(keys)]
+    first = timed(lambda: epoch.answer(wire.SumRequest(round=0, keys=named)))
+    everyone = np.arange(sites, dtype="<u4").tobytes()
+
+    def answer():
+        epoch.answer(wire.SumRequest(round=next(rounds), parts=[everyone]))
+        epoch.draw_ahead()
+
+    def hashes():
+        for key in keys:
+            hashlib.blake2b(b"12345678", key=key, digest_size=8).digest()
+
+    plain, took = medians(9, lambda: timed(hashes), lambda: timed(answer))
+    result = f"{1000 * took:.0f} ms; BLAKE2b alone {1000 * plain:.0f} ms; {took / plain:.2f}×"
+    yield Row("A keyholder's round, 100,000 sites", result, "≤ 1.5×", took / plain <= 1.5)
+    yield Row("Its first round of an epoch, which agrees on their keys", f"{first:.1f} s")
+
+
+def fleet_scaling():
+    with tempfile.TemporaryDirectory() as folder:
+        scenarios = []
+        for count in (10_000, 100_000):
+            text = (EXAMPLES / "fleet.yaml").read_text().replace("count: 10000", f"count: {count}")
+            (path := Path(folder) / f"{count}.yaml").write_text(text)
+            scenarios.append(dplq.load(path))
+    times = medians(3, *(lambda each=each: timed(lambda: dplq.simulate_fleet(each, ticks=288)) for each in scenarios))
+    time, memory = times[1] / times[0], _peak(scenarios[1]) / _peak(scenarios[0])
+    result = f"{time:.1f}× the time, {memory:.1f}× the memory"
+    yield Row("`simulate`, 100,000 members against 10,000", result, "≤ 12×", max(time, memory) <= 12)
+
+
+def _peak(scenario):
+    tracemalloc.start()
+    dplq.simulate_fleet(scenario, ticks=288)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _plain_week(scenario):
+    """The same batteries and loads, their filters, own law and limits, and the cloud's law with a fixed filter gain."""
+    (cohort,), design, rng = scenario.cohorts, check_design(scenario), np.random.default_rng(0)
+    model, L, F, count = cohort.model, cohort.own_law.L, cohort.loop.filter.F, scenario.count
+    loads, columns = cohort.agent.series[0].at(300.0 * np.arange(WEEK)), np.arange(count) % 9
+    goals, root = scenario.fleet.goals(300.0 * np.arange(WEEK + len(design.ahead) + 1)) / count, np.sqrt(model.W)
+    x, prior, s, bias = np.zeros((count, 2)), np.zeros((count, 2)), np.zeros(3), 0
+    for tick in range(WEEK):
+        z = prior + (x - prior) @ F.T
+        bias += 0.5 * (z[:, 1].clip(-5, 7).mean() + 0.1 * rng.normal() - design.H @ s - bias)
+        v = design.L @ s + design.ahead[:, 0, 0] @ (goals[tick + 1 : tick + 1 + len(design.ahead), 0] - bias)
+        s, own = design.A @ s + design.B @ v, z @ L[0]
+        free = z[:, 0] + own / 12
+        u = (own + np.clip(v, np.minimum(12 * (-3.2 - free), 0), np.maximum(12 * (3.2 - free), 0))).clip(-5, 5)
+        pushed = u[:, None] @ model.B.T
+        prior = z @ model.A.T + pushed
+        x = x @ model.A.T + pushed + loads[tick, columns, None] @ model.E.T + rng.standard_normal(x.shape) @ root
