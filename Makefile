@@ -50,6 +50,7 @@ picture: .venv/.dev
 	draw tradeoff tradeoff ten-area && \
 	draw thermostat states thermostat && \
 	draw homes total homes && \
+	draw fleet total-power fleet && \
 	draw hidden-load load-north-1 hidden-load && \
 	$(BIN)/dplq run two-area --ticks 400 --seed 0 --out $$work/records >/dev/null && \
 	draw two-area run-area-1 two-area --records $$work/records
