@@ -36,7 +36,7 @@ def fleet_simulation():
 
 
 def keyholder_round(sites=100_000):
-    terms = Terms((("power", -5, 7),), 1, 1e-5, 289)
+    terms = Terms((("power", -5, 7),), 1, 1e-5, 289, 300)
     epoch = Epoch("utility", terms, Ed25519PrivateKey.generate(), discrete_gaussian(terms.sigma))
     keys, rounds = [os.urandom(32) for _ in range(sites)], iter(range(1, 100))
     named = [wire.SiteKey(number=number, site=f"home-{number}", key=key) for number, key in enumerate(keys)]

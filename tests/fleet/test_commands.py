@@ -96,6 +96,13 @@ def test_the_first_version_of_a_fleets_files_opens(tmp_path, cli):
     assert read_public_key(sample / "keyholder" / "signing.pub") == keys["utility"]
     with StateFolder(sample / "state") as store, start_member("home-1", scenario, keys, store, None, False) as site:
         assert (site.protocol.tick, site.ledger[0]["reports"]) == (3, 3)
+    scenario.period, scenario.fleet.duration = 3, 12  # as many reports, in a hundredth of the time
+    with (
+        pytest.raises(dplq.InputError, match="terms have changed"),
+        StateFolder(sample / "state") as store,
+        start_member("home-1", scenario, keys, store, None, False),
+    ):
+        pass
     cli("report", sample / "scenario.yaml", "--records", sample / "records", "--agent", "home-1")
     assert "3 rounds, 0 of them without a sum" in (tmp_path / "report.html").read_text()
     with pytest.raises(dplq.InputError, match="not an Ed25519 key"):

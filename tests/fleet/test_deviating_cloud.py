@@ -26,7 +26,7 @@ from dplq_cli.fleet_audit import _reports
 from dplq_keyholder import epoch as keyholder
 from dplq_keyholder.epoch import Epoch
 
-TERMS = Terms((("power", 0.0, float(STEPS)),), 1.0, 1e-5, 289)  # a share is its own integer
+TERMS = Terms((("power", 0.0, float(STEPS)),), 1.0, 1e-5, 289, 300)  # a share is its own integer
 X, OTHER_X = 1_000_001, 77_000
 
 

@@ -24,7 +24,7 @@ def name(text):
 
 
 def from_the_proto():
-    terms = b"dplq terms 1" + struct.pack("<ddQQ", 1, 1e-5, 2**32, 289)
+    terms = b"dplq terms 1" + struct.pack("<dddQQ", 1, 1e-5, 300, 2**32, 289)
     digest = hashlib.sha256(
         terms + name("power") + struct.pack("<dd", -5, 7) + name("heat") + struct.pack("<dd", 0, 6)
     ).digest()
@@ -63,7 +63,7 @@ def test_dplq_gives_the_same(monkeypatch):
     )
     monkeypatch.setattr(Masker, "_new_key", lambda _: X25519PrivateKey.from_private_bytes(SITE))
     terms, signing = (
-        Terms((("power", -5, 7), ("heat", -0.0, 6)), 1, 1e-5, 289),
+        Terms((("power", -5, 7), ("heat", -0.0, 6)), 1, 1e-5, 289, 300),
         Ed25519PrivateKey.from_private_bytes(SIGNING),
     )
     epoch, expected = keyholder.Epoch("utility", terms, signing, lambda n: np.zeros(n, np.int64)), from_the_proto()
@@ -78,4 +78,4 @@ def test_dplq_gives_the_same(monkeypatch):
 
 
 def test_a_share_that_is_not_finite_is_mid_range():
-    assert Terms((("power", -5, 7),), 1, 1e-5, 2).encode(np.array([[np.nan], [np.inf], [-9]])).tolist() == [2**32]
+    assert Terms((("power", -5, 7),), 1, 1e-5, 2, 1).encode(np.array([[np.nan], [np.inf], [-9]])).tolist() == [2**32]

@@ -24,6 +24,7 @@ def enter_terms(
         "epsilon": terms.epsilon,
         "delta": terms.delta,
         "reports": terms.reports,
+        "period": terms.period,
         "totals": {name: [low, high] for name, low, high in terms.totals},
         "keyholders": {name: fingerprint(key) for name, key in keyholders.items()},
     }

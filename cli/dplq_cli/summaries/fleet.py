@@ -101,8 +101,9 @@ def of_fleet_run(scenario: "Scenario", source: str, out: Path | None, result: di
 def of_fleet_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
     for entry in (entry for entry in ledger["releases"] if "reports" in entry):
         terms = entry["privacy"]
+        span = f"{_span((terms['reports'] - 1) * terms['period'])}, or {terms['reports']:,} reports"
         rows = [
-            ("guarantee", f"ε = {terms['epsilon']:g}, δ = {terms['delta']:g} for any {terms['reports']:,} reports"),
+            ("guarantee", f"ε = {terms['epsilon']:g}, δ = {terms['delta']:g} for any {span}"),
             *((f"total {name}", f"from {low:g} to {high:g}") for name, (low, high) in terms["totals"].items()),
             *((f"keyholder {name}", fingerprint) for name, fingerprint in terms["keyholders"].items()),
             ("reports, at most", f"{entry['reports']:,}"),

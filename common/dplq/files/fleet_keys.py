@@ -48,7 +48,7 @@ def read_terms(folder: Path) -> Terms:
         budget = as_number(found["epsilon"], "epsilon"), as_number(found["delta"], "delta", below=0.5)
         if not 1 <= len(totals) <= limits.TOTALS:
             raise ValueError(f"it has {len(totals)} totals")
-        return Terms(totals, *budget, as_count(found["reports"], "reports"))
+        return Terms(totals, *budget, as_count(found["reports"], "reports"), as_number(found["period"], "period"))
 
     return _read(folder / TERMS, terms)
 

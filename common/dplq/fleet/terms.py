@@ -26,24 +26,28 @@ _MOST_NOISE = 2**56  # sums are read as signed 64-bit integers
 
 @dataclass(frozen=True)
 class Terms:
-    """`totals` has each one's name, low and high. Any `reports` of one member are together (ε, δ)-private."""
+    """`totals` has each one's name, low and high. Any `reports` of one member are together (ε, δ)-private.
+
+    A member makes at most one report a `period`, so without that the terms would not say for how long they hold.
+    """
 
     totals: tuple[tuple[str, float, float], ...]
     epsilon: float
     delta: float
     reports: int
+    period: float
 
     @classmethod
     def of(cls, fleet: Fleet, period: float) -> Self:
         """A span of time can touch one slot more than it is long."""
         totals = tuple((name, total.low, total.high) for name, total in fleet.totals.items())
-        return cls(totals, fleet.epsilon, fleet.delta, math.ceil(fleet.duration / period) + 1)
+        return cls(totals, fleet.epsilon, fleet.delta, math.ceil(fleet.duration / period) + 1, period)
 
     @cached_property
     def digest(self) -> bytes:
         """As control.proto lays it out."""
         totals = (with_length(name) + struct.pack("<dd", low + 0.0, high + 0.0) for name, low, high in self.totals)
-        numbers = struct.pack("<ddQQ", self.epsilon, self.delta, STEPS, self.reports)
+        numbers = struct.pack("<dddQQ", self.epsilon, self.delta, self.period, STEPS, self.reports)
         return hashlib.sha256(b"".join([b"dplq terms 1", numbers, *totals])).digest()
 
     @property
@@ -58,7 +62,7 @@ class Terms:
     def __str__(self) -> str:
         ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in self.totals)
         budget = f"ε = {self.epsilon:g}, δ = {self.delta:g}"
-        return f"any {self.reports:,} reports of a member are private at {budget}; {ranges}."
+        return f"all that a member reports in any {(self.reports - 1) * self.period:,g} s is private at {budget}; {ranges}."
 
     def require_feasible(self) -> None:
         if self.sigma > _MOST_NOISE:
