@@ -19,6 +19,8 @@ from dplq.fleet.masks import mask_key, masks, shared_secret, sign_epoch
 from dplq.fleet.terms import Terms
 from dplq.wire import control_pb2 as wire
 
+_BATCH = 1024
+
 
 class Epoch:
     """`draw` gives noise of scale `terms.sigma`. After a PeerError the epoch must be dropped."""
@@ -36,9 +38,9 @@ class Epoch:
         self.draw_ahead()
 
     def draw_ahead(self) -> None:
-        """Between rounds, so that the time of an answer says nothing of its noise."""
-        if lacking := limits.PARTS * len(self._terms.totals) - len(self._noise):
-            self._noise = np.concatenate([self._noise, self._draw(lacking)])
+        """Between rounds, and many at once, since the time of one draw says a little of its size."""
+        if len(self._noise) < limits.PARTS * len(self._terms.totals):
+            self._noise = np.concatenate([self._noise, self._draw(_BATCH)])
 
     def answer(self, request: wire.SumRequest) -> wire.MaskSums:
         self._require_new_round(request.round)

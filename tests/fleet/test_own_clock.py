@@ -36,6 +36,7 @@ def test_no_cloud_moves_its_ticks_or_gets_more_than_a_report_a_period(tmp_path, 
             return np.zeros(2)
 
         async def apply(self, u):
+            await asyncio.sleep(rng.uniform(0, 0.8))
             return u
 
     class Stream:
@@ -62,4 +63,5 @@ def test_no_cloud_moves_its_ticks_or_gets_more_than_a_report_a_period(tmp_path, 
     loop.close()
     assert readings == pytest.approx(range(21), abs=0.002)
     assert [int(time) for time, reported in answers if reported] == list(range(1, 21))
+    assert max(time % 1 for time, reported in answers if reported) < 0.25  # the first poll, however slow the plant
     assert [time % 0.05 for time, _ in answers] == pytest.approx([0.026] * len(answers), abs=1e-4)

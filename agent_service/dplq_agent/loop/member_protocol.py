@@ -84,7 +84,7 @@ class MemberProtocol:
     def report(self, poll: wire.Poll, slot: int) -> wire.SiteMessage:
         if poll.round >= limits.TICK // 2:
             raise PeerError(f"round {poll.round} is impossible")
-        self.reserve()
+        self._reservation.cover(max(slot, self.tick), self.realtime)
         self._lead = poll.round - self.tick
         return wire.SiteMessage(masked_report=self._masker.report(poll, slot))
 

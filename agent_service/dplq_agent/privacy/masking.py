@@ -31,7 +31,7 @@ class Masker:
         self._slot = -1
 
     def prepare(self, shares: Secret) -> None:
-        """For at most one report."""
+        """They serve until the next, so that a slow plant does not show as a missing report."""
         self._words = self.terms.encode(shares)
 
     def report(self, poll: wire.Poll, slot: int) -> wire.MaskedReport:
@@ -47,7 +47,7 @@ class Masker:
             return silence
         masked = self._words + masks(self._mask_keys, poll.round, len(self.terms.totals))
         self._latest = wire.MaskedReport(round=poll.round, key=self._key, masked=masked.astype("<u8").tobytes())
-        self._words, self._slot, self.count = None, slot, self.count + 1
+        self._slot, self.count = slot, self.count + 1
         return self._latest
 
     def _is_later(self, number: int, latest: int) -> bool:
