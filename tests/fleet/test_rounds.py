@@ -7,6 +7,7 @@ import pytest
 
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
+from dplq_cloud.fleet.coordinator import FleetCoordinator
 from support.fleet_world import Meter, OwnClock, Site, World, in_sites
 from support.fleets import batteries, loaded, measured
 
@@ -96,6 +97,15 @@ def test_sites_that_lie_only_now_and_then_are_found_too(tmp_path, lies):
     rounds = [world.step() for _ in range(60)]
     assert [name for name, site in world.cloud.remotes.items() if site.alarm] == ["home-7", "home-8"]
     assert all(abs(closed.estimate[0] / 100 - 1) < 0.1 for closed in rounds)
+
+
+@pytest.mark.parametrize(("claims", "expected"), [([10**6, None, None], 0), ([10**6, 70, 71], 71)])
+def test_one_site_does_not_choose_the_round(tmp_path, claims, expected):
+    cloud = FleetCoordinator(loaded(tmp_path, batteries(5)), realtime=True, patience=30)
+    for number, claim in enumerate(claims):
+        cloud.join(wire.Join(site=f"home-{number + 1}", position=claim and wire.Position(round=claim)), 100 * number)
+        assert bool(cloud.advance(100 * number + 30)) == (number == 2)
+    assert cloud.round == expected
 
 
 def test_a_real_jump_costs_one_round_and_leaves_no_one_out(tmp_path):

@@ -88,7 +88,7 @@ class FleetCoordinator:
         site.connected, site.process = True, join.process
         site.position = join.position.round if join.HasField("position") else None
         if not self.started:
-            resuming = self.realtime and site.position is not None
+            resuming = self.realtime and site.position is not None and self._has_quorum()
             self.deadline = min(self.deadline, now + min(self._patience, _RESUME_SECONDS if resuming else math.inf))
         elif not (self.realtime or self._poll):
             self.deadline = min(self.deadline, max(now, self._opened + self._pace))
@@ -139,10 +139,16 @@ class FleetCoordinator:
     def _all_there(self) -> bool:
         return self._agents_connected >= self.enrolled and not self.keyholders.away
 
+    def _has_quorum(self) -> bool:
+        return self._agents_connected >= self.fleet.quorum * self.enrolled
+
     def _start(self, now: float) -> None:
-        """A restarted cloud goes on where most of its sites are."""
-        positions = [site.position for site in self.remotes.values() if site.position is not None]
-        self.round = max(self.round, statistics.median_low(positions or [0]))
+        """A restarted cloud goes on where most of its sites are. It takes the word of a quorum, and not of a few."""
+        positions = [site.position for site in self.remotes.values() if site.connected]
+        if any(positions) and not self._has_quorum():
+            self.deadline = now + self._patience
+            return
+        self.round = max(self.round, statistics.median_low([position or 0 for position in positions] or [0]))
         self.started, self.deadline, self._next_opening = True, now, now
 
     def _open(self, now: float) -> Outgoing:

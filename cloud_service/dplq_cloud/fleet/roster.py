@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dplq import limits
 from dplq.control.design import Scenario
 from dplq.errors import MismatchError, PeerError
 from dplq.fleet.design import Kinds
 from dplq.problem.member_sites import member_sites
 from dplq.wire import control_pb2 as wire
-from dplq.wire.values import is_possible
 
 LATELY = 4
 """Rounds. A site keeps its last input for that long."""
@@ -46,7 +46,7 @@ class RemoteMember:
             raise MismatchError(f"site {self.name} has a real plant, and refuses lockstep. Use --clock realtime")
         if [(group.name, group.count, group.inputs) for group in join.groups] != self.groups:
             raise MismatchError(f"site {self.name} has other agents or inputs than in the cloud's scenario")
-        if not is_possible(join.position):
+        if join.position.round >= limits.TICK // 4:
             raise PeerError("the round of the join is impossible")
 
 
