@@ -89,11 +89,11 @@ def test_a_site_that_sends_garbage_is_named_and_left_out_within_ten_rounds(tmp_p
     assert all(abs(closed.estimate[0] / count - 1) < 0.5 for closed in rounds)
 
 
-@pytest.mark.parametrize("lies", [lambda number: number % 2, lambda number: number % 3 == 0], ids=["half", "a third"])
+@pytest.mark.parametrize("lies", [(0, 1), (1, 0, 0), (1, 1, 0)], ids=str)
 def test_sites_that_lie_only_now_and_then_are_found_too(tmp_path, lies):
     world = meters(tmp_path, 100)
     for name in ("home-7", "home-8"):
-        world.tamper[name] = lambda report: garbage(report) if lies(report.round) else report
+        world.tamper[name] = lambda report: garbage(report) if lies[report.round % len(lies)] else report
     rounds = [world.step() for _ in range(60)]
     assert [name for name, site in world.cloud.remotes.items() if site.alarm] == ["home-7", "home-8"]
     assert all(abs(closed.estimate[0] / 100 - 1) < 0.1 for closed in rounds)

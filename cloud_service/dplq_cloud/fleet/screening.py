@@ -36,7 +36,7 @@ class Screen:
         self._suspects: set[RemoteMember] = set()
         self._dropped: Array | None = None
         # A site may stop lying when its lie is dropped. So rounds stay split for longer each time that none is found.
-        self._patience, self._rounds_left, self._calm = 1, 0, 0
+        self._patience, self._rounds_left, self._calm, self._explained = 1, 0, 0, False
 
     def split(self, sites: Collection[RemoteMember]) -> list[list[RemoteMember]]:
         suspects = [site for site in sites if site in self._suspects]
@@ -62,6 +62,7 @@ class Screen:
             return Verdict([whole], [])
         self._patience = 1 if self._calm > _CALM_ROUNDS else self._patience
         self._suspects, self._dropped, self._rounds_left, self._calm = set(whole.sites), mean, self._patience, 0
+        self._explained = False
         return Verdict([], [])
 
     def _narrow(self, parts: list[Part], estimator: TotalsEstimator) -> Verdict:
@@ -74,18 +75,18 @@ class Screen:
             self._suspects -= {site for part in good for site in part.sites}
             self._suspects |= {site for part in bad for site in part.sites}
             self._suspects -= set(liars)
+            self._rounds_left, self._explained = self._patience, bool(liars)
             return Verdict(believed, liars)
         if dropped is not None:
             mean, noise = self._mean(believed)
             surprising = estimator.deviations(dropped, noise * 0) > _DEVIATIONS
             if (np.abs(mean - dropped) <= np.abs(estimator.mean - dropped) / 2)[surprising].all():
                 estimator.forget_bias(surprising)
-                self._rounds_left = 0
-            else:
-                self._patience = min(2 * self._patience, _MOST_PATIENCE)
+                self._rounds_left, self._explained = 0, True
         self._rounds_left -= 1
         if self._rounds_left <= 0:
             self._suspects = set()
+            self._patience = self._patience if self._explained else min(2 * self._patience, _MOST_PATIENCE)
         return Verdict(believed, [])
 
     def _usual(self, parts: list[Part]) -> Array:
