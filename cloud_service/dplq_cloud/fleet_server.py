@@ -7,6 +7,7 @@ from typing import Any
 
 from dplq import limits
 from dplq.errors import MismatchError, PeerError
+from dplq.fleet.masks import is_signed, is_usable
 from dplq.wire import control_pb2 as wire
 from dplq.wire.transport import transfer_seconds
 from dplq_cloud.fleet.coordinator import KEYHOLDER, FleetCoordinator, Outgoing
@@ -19,9 +20,9 @@ log = logging.getLogger(__name__)
 class FleetService(StreamService):
     _core: FleetCoordinator
 
-    def __init__(self, core: FleetCoordinator, traces: FleetTraces, *, secure: bool) -> None:
+    def __init__(self, core: FleetCoordinator, traces: FleetTraces, keys: Mapping[str, bytes], *, secure: bool) -> None:
         super().__init__(core, transfer_seconds(core.scenario.agents[:1]), secure=secure)
-        self._traces = traces
+        self._traces, self._keys = traces, keys
 
     async def Session(self, request_iterator: object, context: Context) -> None:
         await context.abort(Code.FAILED_PRECONDITION, "it serves a fleet, and this site's scenario has none")
@@ -59,8 +60,11 @@ class FleetService(StreamService):
             raise RefusalError(Code.NOT_FOUND, f"the cloud's scenario has no keyholder {name!r}")
         if epoch.terms != core.terms.digest:
             raise MismatchError(f"keyholder {name} has other terms than this fleet")
-        if (len(epoch.key), len(epoch.signature)) != (32, 64):
-            raise PeerError("the epoch's key or signature has the wrong size")
+        # Members check all this themselves, but each of them would then drop its stream.
+        if not is_signed(self._keys[name], epoch.signature, name, epoch.terms, epoch.key):
+            raise MismatchError(f"keyholder {name} signs with another key than the one that the members know")
+        if not is_usable(epoch.key) or core.keyholders.has_key(epoch.key):
+            raise PeerError("the epoch's key is invalid, or is not new")
 
         def join() -> Outgoing:
             log.info("Keyholder %s joined.", name)

@@ -18,6 +18,7 @@ from grpc_reflection.v1alpha import reflection
 from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.bundle import Bundle, Credentials
+from dplq.files.fleet_keys import read_keyholders
 from dplq.files.records import CloudRecords, TotalsRecords
 from dplq.problem.agent import Agent
 from dplq.problem.sites import Site, message_bytes, sites
@@ -93,7 +94,8 @@ def run_cloud(
     )
     if isinstance(core, FleetCoordinator):
         observers += [*recorders, (totals := FleetTraces(core)).observe]
-        calls = _Calls(partial(FleetService, core, totals, secure=secure), [scenario.agents], totals.readings())
+        keys = read_keyholders(bundle.folder, core.fleet.keyholders)
+        calls = _Calls(partial(FleetService, core, totals, keys, secure=secure), [scenario.agents], totals.readings())
     else:
         observers += [*recorders, (traces := Traces(core)).observe]
         calls = _Calls(

@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import dplq
+from dplq.files.fleet_keys import new_signing_key
 from dplq.files.records import read_record
 from support.fleets import batteries, measured
 from support.processes import rows, wait_for
@@ -121,6 +122,10 @@ def test_other_terms_or_keyholders_are_refused_by_name_and_need_the_owners_word(
     shutil.copytree(holders / "utility", holders / "edited")
     edit(holders / "edited" / "terms.json", "100000.0", "2")
     assert "keyholder utility has other terms" in keyholder(processes, "edited").ends(2).log
+    new_signing_key(other := processes.folder / "other")
+    shutil.copytree(holders / "utility", holders / "edited", dirs_exist_ok=True)
+    shutil.copytree(other, holders / "edited", dirs_exist_ok=True)
+    assert "keyholder utility signs with another key" in keyholder(processes, "edited").ends(2).log
     for name in KEYHOLDERS:
         keyholder(processes, name).says("Joined")
     assert "site home-1 has other terms" in processes.agent("home-1").ends(2).log

@@ -73,7 +73,9 @@ def write_bundles(
 
     of_fleet: dict[Role, dict[str, bytes]] = {}
     if scenario.fleet:
-        of_fleet["site"] = {KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))}
+        of_fleet["site"] = of_fleet["cloud"] = {
+            KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))
+        }
         of_fleet["keyholder"] = {TERMS: encoded_terms(Terms.of(scenario.fleet, scenario.period))}
 
     def write(place: Path, manifest: Manifest, files: dict[str, bytes]) -> Bundle:

@@ -54,6 +54,9 @@ class Keyholders:
     def have_answered(self) -> bool:
         return len(self._answers) == len(self.names)
 
+    def has_key(self, key: bytes) -> bool:
+        return any(link.epoch.key == key for link in self._links.values())
+
     def join(self, epoch: wire.Epoch) -> None:
         self._links[epoch.keyholder] = _Link(epoch)
 

@@ -38,6 +38,13 @@ def shared_secret(own: X25519PrivateKey, other: bytes) -> bytes:
     return own.exchange(X25519PublicKey.from_public_bytes(other))
 
 
+def is_usable(key: bytes) -> bool:
+    try:
+        return bool(shared_secret(X25519PrivateKey.generate(), key))
+    except ValueError:
+        return False
+
+
 def mask_key(secret: bytes, site_key: bytes, epoch_key: bytes, site: str, keyholder: str, terms: bytes) -> bytes:
     """Both names are bound in.
 
