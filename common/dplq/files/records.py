@@ -134,8 +134,8 @@ def read_record(path: Path, wanted: str = "") -> dict[str, Array]:
         rows = csv.reader(line for line in file if line.endswith("\n") and line.strip(", \r\n"))
         try:
             header = [_GUARD.sub("", name) for name in next(rows, [])]
-            if header[:1] != ["round" if path.name == TOTALS and "members" in header else "tick"]:
-                raise ValueError("its header does not start with tick")
+            if header[:1] not in (["tick"], [first := "round" if path.name == TOTALS else "tick"]):
+                raise ValueError(f"its header does not start with {first}")
             kept = [i for i, name in enumerate(header) if name.startswith(wanted) or name.endswith("tick")]
             table = []
             for row in rows:
