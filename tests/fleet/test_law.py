@@ -154,3 +154,15 @@ def test_a_member_keeps_an_input_for_three_more_ticks_and_then_lets_it_fade():
     held = HeldInput(1, 0.5)
     held.set(np.array([8.0]))
     assert [held.take()[0] for _ in range(7)] == [8, 8, 8, 8, 4, 2, 1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("limits", [{}, {"charge": [-1000, np.inf]}, {"charge": [-np.inf, 1000]}])
+def test_an_open_end_or_no_limit_is_as_one_that_is_far_away(tmp_path, limits):
+    def totals(limits):
+        content = batteries()
+        content["models"]["other"] = content["models"]["home"] | {"state_limits": limits, "B": [0.05, 1]}
+        content["agents"].append({"name": "other", "count": 5, "model": "other"})
+        return dplq.simulate_fleet(loaded(tmp_path, content), ticks=50, seed=0, compare=False).cases["fleet"].totals
+
+    assert totals(limits) == pytest.approx(totals({"charge": [-1000, 1000]}))

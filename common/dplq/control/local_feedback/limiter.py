@@ -20,7 +20,7 @@ from dplq.control.cohorts import Cohort, of_own_laws, over_cohorts
 from dplq.control.local_feedback.predictions import Predictions, predictions
 from dplq.problem.vectors import ByAgent, InputLimits, flat, means
 
-_TINY, _FEW_ROWS = 1e-300, 8
+_TINY, _HUGE, _FEW_ROWS = 1e-300, 1e300, 8
 
 
 class Limiter:
@@ -50,8 +50,8 @@ class Limiter:
     def set_reference(self, reference: Secret) -> None:
         self.low = np.maximum(self._min, reference - self._leeway)
         self.high = np.minimum(self._max, reference + self._leeway)
-        self._low = np.concatenate([self.low, self._clip.min])[self._quantity]
-        self._high = np.concatenate([self.high, self._clip.max])[self._quantity]
+        self._low = np.concatenate([self.low, self._clip.min])[self._quantity].clip(min=-_HUGE)
+        self._high = np.concatenate([self.high, self._clip.max])[self._quantity].clip(max=_HUGE)
 
     def inputs(self, z: Secret, feedforward: Array, own: Array, v: Array) -> Array:
         """own + α·v, where `own` is L₀z + `feedforward`."""
