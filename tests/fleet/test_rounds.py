@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dplq.errors import PeerError
+from dplq.problem.member_sites import enrolled
 from dplq.wire import control_pb2 as wire
 from dplq_cloud.fleet.coordinator import FleetCoordinator
 from support.fleet_world import Meter, OwnClock, Site, World, in_sites
@@ -73,6 +74,7 @@ def test_a_dead_keyholder_costs_only_the_rounds_that_it_misses(tmp_path, noticed
         world.step()
     assert [closed.number for closed in world.rounds if not closed.members] == [20, 21, 22]
     assert world.error(10) < 0.15
+    assert world.cloud.missed == 0
     assert all(site.protocol._held.age == 1 for site in world.sites.values())
 
 
@@ -106,6 +108,13 @@ def test_one_site_does_not_choose_the_round(tmp_path, claims, expected):
         cloud.join(wire.Join(site=f"home-{number + 1}", position=claim and wire.Position(round=claim)), 100 * number)
         assert bool(cloud.advance(100 * number + 30)) == (number == 2)
     assert cloud.round == expected
+
+
+def test_members_past_the_enrolled_count_too_and_an_experiment_starts_only_those_enrolled(tmp_path, caplog):
+    world = meters(tmp_path, 10, enrolled=4)
+    assert world.step().estimate[0] == pytest.approx(10, abs=0.5)
+    assert "More members are present than the 4 enrolled" in caplog.text
+    assert enrolled(world.scenario).count == 4
 
 
 def test_a_real_jump_costs_one_round_and_leaves_no_one_out(tmp_path):

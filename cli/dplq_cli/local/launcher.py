@@ -12,7 +12,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError, RunError
 from dplq.files.disk import make_folder
 from dplq.files.records import require_unused
-from dplq.problem.member_sites import packed
+from dplq.problem.member_sites import enrolled, packed
 from dplq.problem.sites import count_sites, sites
 from dplq.simulated.plant import require_bounded
 from dplq.wire.address import Address
@@ -46,7 +46,7 @@ class Experiment:
 def launch(
     scenario: Scenario, experiment: Experiment, reach: Callable[[int], None], page: "BothSides | None" = None
 ) -> dict[str, Any]:
-    scenario = packed(scenario, experiment.record) if scenario.fleet else scenario
+    scenario = packed(enrolled(scenario), experiment.record) if scenario.fleet else scenario
     places = count_sites(scenario) if scenario.fleet else len(sites(scenario))
     _check(scenario, experiment, places)
     homes = {name: scenario.find_states(name)[0].site for name in experiment.record}

@@ -49,8 +49,7 @@ def fleet_result(scenario: Scenario, paths: Sequence[Path], out: Path | None) ->
             max(float(t[:, -1].max()) for t in tables),
         )
         warmup, goals = usual_warmup(ticks), fleet.goals(np.arange(ticks) * scenario.period)
-        means = totals / scenario.count, goals / (fleet.enrolled or scenario.count)
-        errors = np.sqrt(mean_squares(fleet, *(each[warmup:] for each in means))).tolist()
+        errors = (np.sqrt(mean_squares(fleet, totals[warmup:], goals[warmup:])) / scenario.count).tolist()
         if out:
             write_true_totals(out, list(fleet.totals), totals)
     found = {name: {"rms_error": None if np.isnan(e) else e} for name, e in zip(fleet.totals, errors, strict=True)}

@@ -149,6 +149,7 @@ class FleetCoordinator:
             self.deadline = now + self._patience
             return
         self.round = max(self.round, statistics.median_low([position or 0 for position in positions] or [0]))
+        log.info("Starting at round %d, which is %g s into the targets.", self.round, self.round * self.period)
         self.started, self.deadline, self._next_opening = True, now, now
 
     def _open(self, now: float) -> Outgoing:
@@ -181,7 +182,10 @@ class FleetCoordinator:
     def _close(self, now: float) -> Outgoing:
         believed, liars = self._screen.judge(self.keyholders.parts(self._reports), self._controller.estimator)
         self._take_attendance(liars)
-        present = min(self.present / self.enrolled, 1)
+        if self.present > self.enrolled:
+            log.warning("More members are present than the %d enrolled. All of them now count.", self.enrolled)
+            self.enrolled = self._controller.members = self.present
+        present = self.present / self.enrolled
         estimate = self._controller.totals(present) * (1 if self._controller.estimator.has_seen else np.nan)
         v = self._controller.steer(self.round, present)
         released = np.sum([part.totals for part in believed], axis=0) if believed else estimate * np.nan
@@ -205,7 +209,7 @@ class FleetCoordinator:
         for site in self.remotes.values():
             site.alarm = site.alarm if self.round < site.left_out_until else None
             self.present += site.agents * site.is_present(self.round)
-            if site.heard is not None and site not in self._reports:
+            if site.heard is not None and site not in self._reports and self.keyholders.can_answer:
                 site.missed, self.missed = site.missed + 1, self.missed + 1
 
     def _inputs(self, v: Array) -> Outgoing:

@@ -34,6 +34,7 @@ def fleet_status(core: FleetCoordinator, peers: Mapping[str, str]) -> wire.Statu
             agents=site.agents,
             connected=site.connected,
             controlled=site.connected and site.is_present(core.round),
+            tick=0 if site.heard is None else site.heard + 1,
             lateness=site.lateness,
             missed=site.missed,
             alarm=site.alarm,

@@ -50,6 +50,16 @@ def member_part(scenario: P, site: str, groups: Collection[Group]) -> P:
     return type(scenario)(agents, Q=1, R=1, period=scenario.period, name=site, fleet=fleet)
 
 
+def enrolled(scenario: P) -> P:
+    """For an experiment, in which every member is there: of each entry, its part of those who have signed up."""
+    if scenario.fleet is None or scenario.fleet.enrolled is None:
+        return scenario
+    fleet, part = copy.copy(scenario.fleet), scenario.fleet.enrolled / scenario.count
+    fleet.enrolled = None
+    agents = [a.part(range(math.ceil(round(part * a.count, 6))), a.name, a.site) for a in scenario.agents]
+    return type(scenario)(agents, Q=1, R=1, period=scenario.period, name=scenario.name, fleet=fleet)
+
+
 def packed(scenario: P, alone: Collection[str] = ()) -> P:
     """For one host: simulated members share a few sites, but for the first one and those named."""
     if count_sites(scenario) <= _FEW_SITES:
