@@ -132,7 +132,7 @@ def test_other_terms_or_keyholders_are_refused_by_name_and_need_the_owners_word(
     assert "key for keyholder co-op is not signed" in processes.agent("home-2").ends(2).log
     assert {row["members"] for row in rows(processes.records / "totals.csv")} <= {"0"}
     edit(path, f'"co-op": "{keys["utility"]}"', f'"co-op": "{keys["co-op"]}"')
-    assert "keyholders have changed" in processes.agent("home-2").ends(2).log
+    assert "terms have changed: keyholders from" in processes.agent("home-2").ends(2).log
     processes.agent("home-2", "--new-release")
     sums(processes, 1)
 

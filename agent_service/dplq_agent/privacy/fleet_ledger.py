@@ -30,9 +30,8 @@ def enter_terms(
     }
     before = state.ledger[-1]["privacy"] if state.ledger else None
     if before and before != privacy and not allow_new:
-        same_keys = before.get("keyholders") in (None, privacy["keyholders"])
-        changed = "terms have" if same_keys else "keyholders have"
-        raise NewReleaseError(f"The fleet's {changed} changed since this site last reported. If you accept that,")
+        changes = [f"{key} from {before.get(key)} to {new}" for key, new in privacy.items() if before.get(key) != new]
+        raise NewReleaseError(f"The fleet's terms have changed: {'; '.join(changes)}. If you accept that,")
     if state.reserved and not (state.seeded or allow_new) and any(agent.has_simulator for agent in agents):
         raise NewReleaseError("The simulator would start again, and so report its past a second time. To go on,")
     for agent in agents:

@@ -60,6 +60,8 @@ def warn_of_fleet(deployment: Deployment) -> None:
             "homes, each keyholder runs `dplq keyholder --new-key`, and you pass --keyholder-key NAME=signing.pub.",
             ", ".join(made),
         )
+    if own := [bundle.manifest.site for bundle in deployment.keyholders if bundle not in hosted]:
+        log.warning("The container files leave out %s, whose keys stay on their own hosts.", ", ".join(own))
     if deployment.sites[0] not in hosted:
         log.warning(
             "The container files leave out the %s sites. To try them all on one host, add --pack.",

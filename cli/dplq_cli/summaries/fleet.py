@@ -94,7 +94,8 @@ def of_fleet_run(scenario: "Scenario", source: str, out: Path | None, result: di
     ]
     yield Table(f"{result['ticks']:,} ticks; members: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
     name, records = shlex.quote(source), f" --records {shlex.quote(str(out))}" if out else ""
-    yield f"The errors leave out the first {fleet['warmup']} ticks. `dplq simulate {name}` sets them beside no cloud."
+    if fleet["warmup"]:
+        yield f"The errors leave out the first {fleet['warmup']} ticks. `dplq simulate {name}` sets them beside no cloud."
     yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}{records}` for plots."
 
 
@@ -120,5 +121,5 @@ def _label(scenario: "Scenario", total: str) -> str:
 
 
 def _span(seconds: float) -> str:
-    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("seconds", 1))
+    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("s", 1))
     return f"{figure(seconds / size, 3)} {unit}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dplq.files.fleet_keys import SIGNING_KEY
 from dplq.study.analysis import analyze
 from dplq.study.costs import left_out
 from dplq_cli.summaries.analysis import comparison, privacy_table, sources_table
@@ -16,6 +17,8 @@ from dplq_cli.summaries.fleet import of_fleet_ledger
 if TYPE_CHECKING:
     from dplq import Scenario
     from dplq_cli.deployment.bundles import Deployment
+
+_OWN_KEY = " --key signing.key"
 
 
 def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str, Any]) -> Iterator[Block]:
@@ -45,10 +48,19 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
         (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites):,}): dplq agent {sites[0]}"),
-        *((str(each.folder), f"for that keyholder: dplq keyholder {each.folder}") for each in deployment.keyholders),
+        *(
+            (
+                str(each.folder),
+                f"for that keyholder: dplq keyholder {each.folder}{'' if (each.folder / SIGNING_KEY).exists() else _OWN_KEY}",
+            )
+            for each in deployment.keyholders
+        ),
         (str(deployment.operator.folder), f"for the operator: dplq status {deployment.operator.folder}"),
         (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
-        *((str(path), "runs them all in containers") for path in written),
+        *(
+            (str(path), "runs them in containers" if deployment.keyholders else "runs them all in containers")
+            for path in written
+        ),
     ]
     yield Table(f"Deployment {deployment.cloud.manifest.deployment}", ["", ""], rows)
     yield f"The cloud's certificate is for {', '.join(deployment.hosts)}; its port is {deployment.cloud.manifest.port}."
@@ -80,11 +92,10 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     causes = [(site["name"], cause) for site in sites if (cause := site["alarm"] or site["left_out"])]
     if causes:
         yield Table("Why", ["", ""], [(_printable(name), _printable(cause)) for name, cause in causes])
-    yield (
-        "At most 200 sites are listed, those in trouble first."
-        if fleet
-        else "ε and δ are each site's own word. The cloud can't check them."
-    )
+    if not fleet:
+        yield "ε and δ are each site's own word. The cloud can't check them."
+    elif sum(site["agents"] for site in sites) < fleet["enrolled"]:
+        yield "Only some sites are listed, those in trouble first."
 
 
 def _state(site: dict[str, Any]) -> str:

@@ -19,7 +19,7 @@ from dplq.files.disk import read_bytes
 from dplq.files.schema import VERSION
 from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
-from dplq.problem.fleet import Fleet
+from dplq.problem.fleet import Fleet, Total
 from dplq.problem.model import Model
 from dplq.problem.weights import DenseWeight, Weight
 
@@ -129,7 +129,9 @@ class _Writer:
     def fleet(self, fleet: Fleet) -> dict[str, Any]:
         totals: dict[str, dict[str, Any]] = {}
         for name, total in fleet.totals.items():
-            totals[name] = {"of": total.of, "range": [total.low, total.high], "drift": total.drift}
+            totals[name] = {"of": total.of, "range": [total.low, total.high]}
+            if total.goal or total.drift != Total({}, [total.low, total.high]).drift:
+                totals[name]["drift"] = total.drift
             if total.goal:
                 series, gaps = self._series(total.goal.series), np.isnan(total.goal.values)
                 if gaps.any():  # no file of arrays may have them

@@ -145,6 +145,9 @@ def simulate_fleet(
         for i, name in enumerate(fleet.totals)
     }
     notes = [note for name, found in errors.items() if (note := too_small(name, found["fleet"], found.get("no_cloud")))]
+    for name, found in errors.items():
+        if not notes and (alone := found.get("alone")) is not None and alone < (found["fleet"] or 0):
+            notes.append(f"Each member alone follows {name} better than the fleet does, and reports nothing.")
     cases = {case: first[key] for case, key in best.items()}
     noisy, estimates = np.array(released).transpose(1, 0, 2)
     return FleetSimulation(ticks, runs, seed, members, errors, notes, scenario, cases, goals, noisy, estimates, agent)
