@@ -57,6 +57,15 @@ def test_the_flat_stays_within_its_leeway_and_within_half_more_with_its_gain_off
     assert np.abs(run.x[600:, 0] + 20 - 21).max() < most
 
 
+def test_a_site_follows_the_cloud_toward_an_open_end_and_stops_at_the_other():
+    model = dplq.Model(0.9, 1, W=1e-12, state_limits={"1": (-1, np.inf)})
+    scenario, ends = dplq.Scenario([dplq.Agent("a", model, PRIVACY, feedback="local")], Q=1, R=1), []
+    for v in (50.0, -50.0):
+        controller = LocalController(scenario.cohorts, np.zeros(1))
+        ends.append(controller.act(np.array([v]))[0])
+    assert ends == pytest.approx([50, -1])
+
+
 def test_with_its_noise_the_flat_goes_no_further_than_that_noise_adds():
     calm = drive(flat(), ATTACKS["missing"], 2000, noisy=True, honest=True).x[600:, 0] - 1
     held = drive(flat(leeway={"air": 1}), ATTACKS["constant"], 2000, noisy=True, calm=600).x[600:, 0] - 1

@@ -95,7 +95,7 @@ def of_fleet_run(scenario: "Scenario", source: str, out: Path | None, result: di
     yield Table(f"{result['ticks']:,} ticks; members: {result['agents']:,}; sites: {result['sites']:,}", ["", ""], rows)
     name, records = shlex.quote(source), f" --records {shlex.quote(str(out))}" if out else ""
     if fleet["warmup"]:
-        yield f"The errors leave out the first {fleet['warmup']} ticks. `dplq simulate {name}` sets them beside no cloud."
+        yield f"The errors leave out the first {fleet['warmup']} ticks. `dplq simulate {name}` compares them."
     yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}{records}` for plots."
 
 

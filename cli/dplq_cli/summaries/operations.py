@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from dplq import Scenario
     from dplq_cli.deployment.bundles import Deployment
 
-_OWN_KEY = " --key signing.key"
-
 
 def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str, Any]) -> Iterator[Block]:
     yield privacy_table(scenario)
@@ -48,13 +46,7 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
         (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites):,}): dplq agent {sites[0]}"),
-        *(
-            (
-                str(each.folder),
-                f"for that keyholder: dplq keyholder {each.folder}{'' if (each.folder / SIGNING_KEY).exists() else _OWN_KEY}",
-            )
-            for each in deployment.keyholders
-        ),
+        *(_keyholder_row(bundle.folder) for bundle in deployment.keyholders),
         (str(deployment.operator.folder), f"for the operator: dplq status {deployment.operator.folder}"),
         (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
         *(
@@ -64,6 +56,11 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     ]
     yield Table(f"Deployment {deployment.cloud.manifest.deployment}", ["", ""], rows)
     yield f"The cloud's certificate is for {', '.join(deployment.hosts)}; its port is {deployment.cloud.manifest.port}."
+
+
+def _keyholder_row(folder: Path) -> tuple[str, str]:
+    key = "" if (folder / SIGNING_KEY).exists() else f" --key {SIGNING_KEY}"
+    return str(folder), f"for that keyholder: dplq keyholder {folder}{key}"
 
 
 def of_status(status: dict[str, Any]) -> Iterator[Block]:

@@ -62,7 +62,8 @@ class Terms:
     def __str__(self) -> str:
         ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in self.totals)
         budget = f"ε = {self.epsilon:g}, δ = {self.delta:g}"
-        return f"all that a member reports in any {(self.reports - 1) * self.period:,g} s is private at {budget}; {ranges}."
+        duration = (self.reports - 1) * self.period
+        return f"all that a member reports in any {duration:,.10g} s is private at {budget}; {ranges}."
 
     def require_feasible(self) -> None:
         if self.sigma > _MOST_NOISE:
