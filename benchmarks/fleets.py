@@ -4,6 +4,7 @@ import hashlib
 import os
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,18 +20,17 @@ from dplq_keyholder.epoch import Epoch
 from harness import Row, medians, timed
 
 WEEK = 2016
-CASES = 7  # the fleet, no privacy, no cloud, and each member alone at four weights
+CASES = ["cloud", "cloud", "none", *["alone"] * 4]  # the fleet, no privacy, no cloud, and alone at four weights
 
 
 def fleet_simulation():
     scenario = dplq.load("fleet")
-    plain, one, every = medians(
-        3,
-        lambda: timed(lambda: _plain_week(scenario)),
-        lambda: timed(lambda: dplq.simulate_fleet(scenario, ticks=WEEK, compare=False)),
-        lambda: timed(lambda: dplq.simulate_fleet(scenario, ticks=WEEK)) / CASES,
-    )
-    for work, took in (("the fleet alone", one), (f"each of its {CASES} cases", every)):
+    for work, cases in (("the fleet", CASES[:1]), ("with all that it is compared with", CASES)):
+        plain, took = medians(
+            3,
+            lambda cases=cases: sum(timed(partial(_plain_week, scenario, case)) for case in cases),
+            partial(timed, partial(dplq.simulate_fleet, scenario, ticks=WEEK, compare=len(cases) > 1)),
+        )
         result = f"{took:.2f} s; plain NumPy {plain:.2f} s; {took / plain:.2f}×"
         yield Row(f"`simulate`, 10,000 members for a week: {work}", result, "≤ 2×", took / plain <= 2)
 
@@ -78,20 +78,25 @@ def _peak(scenario):
     return peak
 
 
-def _plain_week(scenario):
+def _plain_week(scenario, case):
     """The same batteries and loads, their filters, own law and limits, and the cloud's law with a fixed filter gain."""
     (cohort,), design, rng = scenario.cohorts, check_design(scenario), np.random.default_rng(0)
     model, L, F, count = cohort.model, cohort.own_law.L, cohort.loop.filter.F, scenario.count
     loads, columns = cohort.agent.series[0].at(300.0 * np.arange(WEEK)), np.arange(count) % 9
     goals, root = scenario.fleet.goals(300.0 * np.arange(WEEK + len(design.ahead) + 1)) / count, np.sqrt(model.W)
-    x, prior, s, bias = np.zeros((count, 2)), np.zeros((count, 2)), np.zeros(3), 0
+    x, prior, ahead = np.zeros((count, 2)), np.zeros((count, 2)), design.ahead[:, 0, 0]
+    s, bias = np.zeros((count if case == "alone" else 1, 3)), 0
     for tick in range(WEEK):
         z = prior + (x - prior) @ F.T
-        bias += 0.5 * (z[:, 1].clip(-5, 7).mean() + 0.1 * rng.normal() - design.H @ s - bias)
-        v = design.L @ s + design.ahead[:, 0, 0] @ (goals[tick + 1 : tick + 1 + len(design.ahead), 0] - bias)
-        s, own = design.A @ s + design.B @ v, z @ L[0]
-        free = z[:, 0] + own / 12
-        u = (own + np.clip(v, np.minimum(12 * (-3.2 - free), 0), np.maximum(12 * (3.2 - free), 0))).clip(-5, 5)
+        u = z @ L[0]
+        if case != "none":
+            share = z[:, 1] if case == "alone" else z[:, 1].clip(-5, 7).mean() + 0.1 * rng.normal()
+            bias += 0.5 * (share - s @ design.H[0] - bias)
+            v = s @ design.L[0] + ahead @ goals[tick + 1 : tick + 1 + len(ahead), 0] - ahead.sum() * bias
+            free = z[:, 0] + u / 12
+            allowed = np.clip(v, np.minimum(12 * (-3.2 - free), 0), np.maximum(12 * (3.2 - free), 0))
+            s, u = s @ design.A.T + np.outer(allowed if case == "alone" else v, design.B), u + allowed
+        u = u.clip(-5, 5)
         pushed = u[:, None] @ model.B.T
         prior = z @ model.A.T + pushed
         x = x @ model.A.T + pushed + loads[tick, columns, None] @ model.E.T + rng.standard_normal(x.shape) @ root
