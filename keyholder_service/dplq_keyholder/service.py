@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import grpc
-import numpy as np
 import uvloop
 
-from dplq.algebra.gaussian import Draw, discrete_gaussian
+from dplq.algebra.gaussian import discrete_gaussian
 from dplq.errors import InputError, PeerError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.fleet_keys import PUBLIC_KEY, SIGNING_KEY, read_public_key, read_signing_key, read_terms
 from dplq.fleet.masks import fingerprint
+from dplq.simulated.random_streams import seeded_noise
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
@@ -52,11 +52,6 @@ def run_keyholder(bundle: Bundle, options: KeyholderOptions) -> dict[str, Any]:
     connection = _Connection(lambda: Epoch(name, terms, key, draw), options.cloud(), credentials)
     signalled = uvloop.run(until_signalled(connection.run()))
     return {"rounds": connection.rounds, "finished": not signalled}
-
-
-def seeded_noise(sigma: float, seed: int, name: str) -> Draw:
-    rng = np.random.default_rng([seed, *name.encode()])
-    return lambda count: np.rint(sigma * rng.standard_normal(count)).astype(np.int64)
 
 
 class _Connection:

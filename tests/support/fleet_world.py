@@ -9,12 +9,12 @@ from dplq.fleet.member import Members, Shares
 from dplq.fleet.terms import Terms
 from dplq.problem.member_sites import member_part, member_sites
 from dplq.simulated.plant import SimulatedPlant
+from dplq.simulated.random_streams import seeded_noise
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.member_protocol import MemberProtocol
 from dplq_agent.privacy.masking import Masker
 from dplq_cloud.fleet.coordinator import KEYHOLDER, FleetCoordinator
 from dplq_keyholder.epoch import Epoch
-from dplq_keyholder.service import seeded_noise
 
 
 def saved(*_):

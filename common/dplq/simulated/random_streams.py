@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from dplq.algebra.arrays import Array
+from dplq.algebra.gaussian import Draw
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import released
 
@@ -38,3 +39,9 @@ def normals(
         draws = [rng.standard_normal((ticks, width, *runs)) for rng, width in zip(generators, widths, strict=True)]
         together = np.concatenate(draws, axis=1) if len(draws) > 1 else draws[0]
         yield from colour(np.ascontiguousarray(np.moveaxis(together, 1, -1)))
+
+
+def seeded_noise(sigma: float, seed: int, name: str) -> Draw:
+    """In place of a keyholder's discrete Gaussian."""
+    rng = np.random.default_rng([seed, *name.encode()])
+    return lambda count: np.rint(sigma * rng.standard_normal(count)).astype(np.int64)
