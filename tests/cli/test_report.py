@@ -35,7 +35,9 @@ def test_a_large_fleet_gets_a_short_report_from_a_shorter_simulation(cli, tmp_pa
     cli("report", written(tmp_path, content))
     html = (tmp_path / "report.html").read_text()
     assert "2 runs of 10 ticks" in html
-    assert html.count("<tr>") < 25
+    content["agents"][0]["count"] = 2
+    cli("report", written(tmp_path, content), "--ticks", 10, "--out", "small.html")
+    assert html.count("<tr>") == (tmp_path / "small.html").read_text().count("<tr>")
 
 
 def test_users_text_stays_text(cli, tmp_path):
