@@ -26,7 +26,7 @@ def single(A, B, Q, R, **model):
 def test_gains_match_python_control(name):
     scenario = dplq.load(REFERENCE / f"{name}.yaml")
     dense, gains = Dense(scenario), scenario.gains()
-    gain, K, _ = control.dlqr(dense.A, dense.B, dense.Q, dense.R)
+    gain, K, _ = control.dlqr(dense.A, dense.B, dense.Q, dense.R, method="scipy")
     for ours, theirs in ((gains["L"], -gain), (gains["K"], K), (gains["M"], dense.M)):
         np.testing.assert_allclose(ours, theirs, atol=1e-9 * np.abs(theirs).max())
 
