@@ -11,9 +11,13 @@ from dplq.algebra.arrays import Secret
 from dplq.control.local_feedback.law import LocalFeedback
 from dplq.errors import PeerError
 from dplq.fleet.member import Members
+from dplq.simulated.plant import SimulatedPlant
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.loop.plant_clock import PlantClock
 from dplq_agent.loop.protocol import SiteProtocol, Step
+from dplq_agent.plants.real import RealPlants
+from dplq_agent.plants.simulators import Simulators
 
 Stream: TypeAlias = "grpc.aio.StreamStreamCall[wire.SiteMessage, wire.CloudMessage]"
 
@@ -38,7 +42,12 @@ class Loop(ABC):
 
     protocol: SiteProtocol | MemberProtocol
 
-    def __init__(self, observers: list[Observer]) -> None:
+    def __init__(
+        self, plants: RealPlants | Simulators | None, simulation: SimulatedPlant | None, observers: list[Observer]
+    ) -> None:
+        self._plants: RealPlants | Simulators | PlantClock | None = plants
+        self._simulation = simulation
+        self._measured: Secret | None = None
         self.ticks = self.fallback_ticks = 0
         self.outlasts_cloud = self._halted = False
         self._observers, self._writing = observers, asyncio.Lock()
@@ -65,6 +74,14 @@ class Loop(ABC):
         async with self._writing:  # gRPC takes one write at a time
             if not self._halted:
                 await stream.write(message)
+
+    async def _measure(self) -> Secret:
+        if self._plants:
+            self._measured = await self._plants.measure()
+        else:
+            assert self._simulation is not None
+            self._measured = self._simulation.measure()
+        return self._measured
 
     def _finished(self, step: Step, truth: TrueTick) -> None:
         self.ticks += 1

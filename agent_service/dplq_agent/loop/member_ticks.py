@@ -9,7 +9,6 @@ import contextlib
 import math
 import time
 
-from dplq.algebra.arrays import Secret
 from dplq.errors import PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.lifetime import delay_until
@@ -27,10 +26,8 @@ class MemberLoop(Loop):
     protocol: MemberProtocol
 
     def __init__(self, site: StartedMember, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
-        super().__init__(observers)
-        self.protocol, self._simulation, self._set_points = site.protocol, site.simulation, site.set_points
-        self._plants, self._period = plants, site.protocol.scenario.period
-        self._measured: Secret | None = None
+        super().__init__(plants, site.simulation, observers)
+        self.protocol, self._set_points, self._period = site.protocol, site.set_points, site.protocol.scenario.period
         self._round: int | None = None
         self._started = self._origin = time.monotonic()
         self._first_tick, self._paced = self.protocol.tick, asyncio.Event()
@@ -61,7 +58,7 @@ class MemberLoop(Loop):
         if number != self._round and self.protocol.has_sensed:
             await self._finish()
         if not self.protocol.has_sensed:
-            await self._sense()
+            self.protocol.sense(await self._measure())
         self._round = number
         return self.protocol.tick
 
@@ -93,19 +90,11 @@ class MemberLoop(Loop):
             if self.protocol.realtime_only:  # its schedule follows the time, even after a stall
                 self.protocol.tick = self._first_tick + slot
             if not self.protocol.has_sensed:
-                await self._sense()
+                self.protocol.sense(await self._measure())
             await self._finish()
             self.protocol.look_ahead()
             self.protocol.reserve()
             slot += 1
-
-    async def _sense(self) -> None:
-        if self._plants:
-            self._measured = await self._plants.measure()
-        else:
-            assert self._simulation is not None
-            self._measured = self._simulation.measure()
-        self.protocol.sense(self._measured)
 
     async def _finish(self) -> None:
         members, state = self.protocol.members, None

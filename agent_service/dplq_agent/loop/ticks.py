@@ -35,9 +35,8 @@ class SiteLoop(Loop):
     protocol: SiteProtocol
 
     def __init__(self, site: StartedSite, plants: RealPlants | Simulators | None, observers: list[Observer]) -> None:
-        super().__init__(observers)
-        self.protocol, self._sampler, self._simulation = site.protocol, site.mechanism.sampler, site.simulation
-        self._plants: RealPlants | Simulators | PlantClock | None = plants
+        super().__init__(plants, site.simulation, observers)
+        self.protocol, self._sampler = site.protocol, site.mechanism.sampler
         self._set_points, self._period = site.set_points, site.protocol.scenario.period
         # The process before this one may have released a moment ago.
         start = time.monotonic() + self._period * site.resumed
@@ -54,7 +53,6 @@ class SiteLoop(Loop):
         self._outbox: asyncio.Queue[wire.SiteMessage] | None = None
         self._answered = self._ending = False
         self._ended = asyncio.Event()
-        self._measured: Secret | None = None
         self._unread: Mask | None = None
         self._starved_ticks = 0
         if self._pacer:
@@ -181,14 +179,6 @@ class SiteLoop(Loop):
         if self._starved_ticks == _STARVED_TICKS:
             log.warning("OpenDP can't draw this site's noise in time, so some ticks release nothing. Split the site.")
         return False
-
-    async def _measure(self) -> Secret:
-        if self._plants:
-            self._measured = await self._plants.measure()
-        else:
-            assert self._simulation is not None
-            self._measured = self._simulation.measure()
-        return self._measured
 
     def _update_set_points(self, slot: int) -> None:
         self._set_points.update(self._first_tick + slot, self.protocol.local)
