@@ -32,7 +32,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
 
 def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Content:
     assert scenario.fleet is not None
-    members, table = scenario.fleet.enrolled or scenario.count, read_record(folder / TOTALS)
+    members, table = scenario.members, read_record(folder / TOTALS)
     true = read_record(folder / TRUE_TOTALS) if (folder / TRUE_TOTALS).exists() else {}
     try:
         for name in scenario.fleet.totals:

@@ -67,7 +67,7 @@ class FleetCoordinator:
     ) -> None:
         assert scenario.fleet is not None
         self.scenario, self.fleet, self.period, self.realtime = scenario, scenario.fleet, scenario.period, realtime
-        self.terms, self.enrolled = Terms.of(self.fleet, self.period), self.fleet.enrolled or scenario.count
+        self.terms, self.enrolled = Terms.of(self.fleet, self.period), scenario.members
         self.remotes, self.keyholders = roster(scenario), Keyholders(self.fleet.keyholders, self.terms)
         self._controller = FleetController(check_design(scenario), self.enrolled)
         self._screen = Screen(self.terms, self.terms.noise(len(self.fleet.keyholders)))

@@ -63,6 +63,11 @@ class Problem:
             if links:
                 self.Q = with_links(self.Q, states, [self._placed(link, i) for i, link in enumerate(links)])
 
+    @property
+    def members(self) -> int:
+        """How many agents a fleet's totals are of: those who are enrolled."""
+        return (self.fleet and self.fleet.enrolled) or self.count
+
     def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
         """For a site's part of a scenario: the Q of its law for ticks without a cloud, if not its own blocks."""
         with under("cost"):

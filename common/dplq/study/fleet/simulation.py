@@ -111,7 +111,7 @@ def simulate_fleet(
     seed = secrets.randbits(32) if seed is None else as_count(seed, "seed", least=0)
     if as_count(warmup, "warmup", least=0) >= ticks:
         raise InputError(f"must be below the {ticks} ticks, not {warmup}.", "warmup")
-    agent, members = agent or next(scenario.agents[0].names), fleet.enrolled or scenario.count
+    agent, members = agent or next(scenario.agents[0].names), scenario.members
     if ticks * (scenario.find(agent)[0].model.n + len(fleet.totals)) > limits.SIMULATED_VALUES // 10:
         raise InputError("are too many to keep in memory. Simulate a shorter time.", "ticks")
     noise = Terms.of(fleet, scenario.period).noise(len(fleet.keyholders)) / members

@@ -142,7 +142,7 @@ class _Sample:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.fleet is not None
         self._fleet, self.terms = scenario.fleet, Terms.of(scenario.fleet, scenario.period)
-        self.members, self._ticks = self._fleet.enrolled or scenario.count, usual_ticks(scenario)
+        self.members, self._ticks = scenario.members, usual_ticks(scenario)
         # Each recorded column counts alike, and each entry keeps its part of the whole.
         shrink = max(
             _whole_columns(agent, _SAMPLE * agent.count / scenario.count) / agent.count for agent in scenario.agents

@@ -23,7 +23,7 @@ def total_figure(
 ) -> Figure:
     """All values are per member."""
     assert scenario.fleet is not None
-    total, members = scenario.fleet.totals[name], scenario.fleet.enrolled or scenario.count
+    total, members = scenario.fleet.totals[name], scenario.members
     figure, (axes,) = panels_figure(1, f"{name}, summed over {members:,} members")
     times, time_label = times_of(ticks * scenario.period)
     axes.plot(times, members * released, ".", ms=2, color=GREY, label="what the cloud gets", rasterized=True)
