@@ -1,8 +1,6 @@
 """The cloud process, from its bundle to its exit."""
 
-import errno
 import logging
-import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +30,7 @@ from dplq.wire.metrics import Reading
 from dplq.wire.transport import server_options, silence_seconds
 from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
 from dplq_cloud.fleet_server import FleetService
+from dplq_cloud.listening import bind
 from dplq_cloud.loop.coordinator import Coordinator, Round
 from dplq_cloud.monitoring.fleet import FleetTraces
 from dplq_cloud.monitoring.status import Core, Monitor
@@ -127,7 +126,7 @@ async def _serve(
     health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
     names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)
     reflection.enable_server_reflection(names, server)
-    address = _bind(server, options.listen, credentials)
+    address = bind(server, options.listen, credentials)
     if options.metrics:
         try:
             monitor.expose(options.metrics, core, calls.readings)
@@ -148,29 +147,6 @@ async def _serve(
     finally:
         service.stop()
         await server.stop(grace=5 + service.transfer if core.finished else 0.3)
-
-
-def _bind(server: grpc.aio.Server, address: Address, credentials: Credentials | None) -> Address:
-    try:
-        # gRPC gives no cause, and is content with any one of a name's addresses, even if a cloud has another.
-        for family, kind, _, _, place in socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM):
-            try:
-                with socket.socket(family, kind) as probe:
-                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                    probe.bind(place)
-            except OSError as error:
-                if error.errno in (errno.EADDRINUSE, errno.EACCES):
-                    raise
-        if credentials is None:
-            return Address(address.host, server.add_insecure_port(str(address)))
-        pair = (credentials.key, credentials.certificate)
-        tls = grpc.ssl_server_credentials([pair], credentials.authority, require_client_auth=True)
-        return Address(address.host, server.add_secure_port(str(address), tls))
-    except OSError as error:
-        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
-    except RuntimeError:
-        cause = "it is not an address of this host, or the port is in use"
-    raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
 
 
 def _recording(scenario: Scenario, out: Path | None) -> tuple[int, list[Callable[[Any], None]]]:
