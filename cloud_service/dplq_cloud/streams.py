@@ -30,6 +30,15 @@ _STOPPED = "the site has stopped"
 _UNREADABLE = "a message does not follow control.proto"
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """gRPC logs a traceback if a peer hangs up just as its stream's status is sent, as it may at the end of a run."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (type(error).__name__ == "ExecuteBatchError" and "SendStatusFromServer" in str(error))
+
+
+logging.getLogger("grpc._cython.cygrpc").addFilter(_is_news)
+
+
 class RefusalError(Exception):
     def __init__(self, code: grpc.StatusCode, reason: str) -> None:
         super().__init__(reason)
