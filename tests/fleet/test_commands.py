@@ -12,7 +12,7 @@ from dplq.files.fleet_keys import read_keyholders, read_public_key, read_signing
 from dplq.files.records import read_record
 from dplq.fleet.masks import fingerprint
 from dplq.fleet.terms import Terms
-from dplq.problem.member_sites import member_sites, packed
+from dplq.problem.member_sites import MemberSites, packed
 from dplq_agent.loop.member_startup import start_member
 from dplq_agent.state.store import StateFolder
 from dplq_keyholder.epoch import Epoch
@@ -57,7 +57,7 @@ def test_a_bad_keyholder_key_is_named_before_anything_is_written(cli, tmp_path, 
 def test_packing_keeps_every_member_with_its_own_load(tmp_path):
     scenario = loaded(tmp_path, batteries(100))
     few = packed(scenario, ["home-50"])
-    assert list(member_sites(few)) == ["home-1", "members.1", "members.2", "home-50", "members.3"]
+    assert list(MemberSites(few)) == ["home-1", "members.1", "members.2", "home-50", "members.3"]
     loads = [[agent.series[0].values.tolist() for agent in each.one_by_one().agents] for each in (scenario, few)]
     assert loads[0] == loads[1]
 

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from dplq.fleet.member import Members, Shares
 from dplq.fleet.terms import Terms
-from dplq.problem.member_sites import member_part, member_sites
+from dplq.problem.member_sites import MemberSites, member_part
 from dplq.simulated.plant import SimulatedPlant
 from dplq.simulated.random_streams import seeded_noise
 from dplq.wire import control_pb2 as wire
@@ -91,7 +91,7 @@ class World:
         public = {name: key.public_key().public_bytes_raw() for name, key in self._keys.items()}
         self.cloud = FleetCoordinator(scenario, realtime=True, patience=1, observe=self.rounds.append)
         self.sites, self.epochs, self.tamper, self._now, self._starts = {}, {}, {}, 0, 0
-        for name, groups in member_sites(scenario).items():
+        for name, groups in MemberSites(scenario).items():
             part = member_part(scenario, name, groups) if kind is not Meter else None
             self.sites[name] = kind(name, part, Masker(name, self.terms, public))
             self.cloud.join(self.sites[name].join().join, 0)

@@ -19,7 +19,7 @@ from dplq.files.fleet_keys import KEYHOLDERS, TERMS, encoded_keyholders, encoded
 from dplq.files.scenario.writer import scenario_files
 from dplq.fleet.design import check_design
 from dplq.fleet.terms import Terms
-from dplq.problem.member_sites import member_part, member_sites
+from dplq.problem.member_sites import MemberSites, member_part
 from dplq.problem.sites import count_sites, sites
 from dplq.wire.address import DEFAULT_PORT, Address
 from dplq_agent.privacy.release import require_releasable
@@ -107,9 +107,9 @@ def _parts(scenario: Scenario) -> dict[str, dict[str, bytes]]:
     """The files of each site's own scenario."""
     if scenario.fleet:
         check_design(scenario)
-        if limits.SITES < (count := count_sites(scenario)) <= limits.FLEET_SITES:
+        if (count := count_sites(scenario)) > limits.SITES:
             log.warning("Writing a bundle for each of %s sites, which takes a while. --pack makes a few.", f"{count:,}")
-        own = ((name, member_part(scenario, name, groups)) for name, groups in member_sites(scenario).items())
+        own = ((name, member_part(scenario, name, groups)) for name, groups in MemberSites(scenario).items())
     else:
         require_releasable(scenario)
         own = ((site.name, site.part_of(scenario)) for site in sites(scenario))

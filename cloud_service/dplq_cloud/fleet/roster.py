@@ -9,7 +9,7 @@ from dplq import limits
 from dplq.control.design import Scenario
 from dplq.errors import MismatchError, PeerError
 from dplq.fleet.design import Kinds
-from dplq.problem.member_sites import member_sites
+from dplq.problem.member_sites import MemberSites
 from dplq.wire import control_pb2 as wire
 
 LATELY = 4
@@ -60,5 +60,5 @@ def roster(scenario: Scenario) -> dict[str, RemoteMember]:
             tuple(int(place) for group in groups for place in places[group.entry]),
             sum(group.agents for group in groups),
         )
-        for number, (name, groups) in enumerate(member_sites(scenario).items())
+        for number, (name, groups) in enumerate(MemberSites(scenario).items())
     }

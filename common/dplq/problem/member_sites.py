@@ -3,12 +3,12 @@
 import copy
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
-from dplq import limits
 from dplq.errors import InputError
 from dplq.problem.scenario import Problem
+from dplq.problem.site_names import SiteNames
 from dplq.problem.sites import count_sites
 
 P = TypeVar("P", bound=Problem)
@@ -25,20 +25,36 @@ class Group(NamedTuple):
     row: int | None
 
 
-def member_sites(scenario: Problem) -> dict[str, list[Group]]:
-    """An agent that has no `site` is a site of its own."""
-    if (count := count_sites(scenario)) > limits.FLEET_SITES:
-        problem = f"make {count:,} sites, and one cloud serves at most {limits.FLEET_SITES:,}."
-        raise InputError(f"{problem} Give agents of one owner the same `site`.", "agents")
-    sites: dict[str, list[Group]] = {}
-    for entry, agent in enumerate(scenario.agents):
-        if agent.site:
-            sites.setdefault(agent.site, []).append(Group(agent.name, agent.count, entry, None))
-        else:
-            sites |= {name: [Group(name, 1, entry, row)] for row, name in enumerate(agent.names)}
-    if len({name.casefold() for name in sites}) < count:
-        raise InputError("make two sites of one name. Give them the same `site`, or rename one.", "agents")
-    return sites
+class MemberSites(Mapping[str, list[Group]]):
+    """The groups of each site. An agent that has no `site` is a site of its own. `first` has each span's first site."""
+
+    def __init__(self, scenario: Problem) -> None:
+        spans: dict[tuple[str, int], list[Group]] = {}
+        for entry, agent in enumerate(scenario.agents):
+            if agent.site:
+                spans.setdefault((agent.site, 0), []).append(Group(agent.name, agent.count, entry, None))
+            else:
+                own = Group(next(agent.names), 1, entry, 0)
+                spans.setdefault((agent.name, agent.count * agent.numbered), []).append(own)
+        self.names, self.first = SiteNames(spans), list(spans.values())
+        folded = SiteNames((name.casefold(), count) for name, count in spans)
+        numbered = SiteNames(span for span in folded.spans if span[1])
+        clash = any(numbered.number(name) is not None for name, count in folded.spans if not count)
+        if clash or len(set(folded.spans)) < len(spans) or len(self.names) < count_sites(scenario):
+            raise InputError("make two sites of one name. Give them the same `site`, or rename one.", "agents")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __getitem__(self, name: str) -> list[Group]:
+        if (number := self.names.number(name)) is None:
+            raise KeyError(name)
+        place, row = self.names.place(number)
+        groups = self.first[place]
+        return [groups[0]._replace(name=name, row=row)] if row else groups
 
 
 def member_part(scenario: P, site: str, groups: Collection[Group]) -> P:
