@@ -1,5 +1,6 @@
 """The calls of a fleet's cloud."""
 
+import itertools
 import logging
 import time
 from collections.abc import Mapping
@@ -9,46 +10,56 @@ from dplq import limits
 from dplq.errors import MismatchError, PeerError
 from dplq.fleet.masks import is_signed, is_usable
 from dplq.wire import control_pb2 as wire
-from dplq.wire.transport import transfer_seconds
-from dplq_cloud.fleet.coordinator import KEYHOLDER, FleetCoordinator, Outgoing
+from dplq.wire.diagnosis import printable
+from dplq_cloud.fleet.coordinator import KEYHOLDER, RELAY, FleetCoordinator
+from dplq_cloud.fleet.gatherer import Outgoing
+from dplq_cloud.member_server import MemberService
 from dplq_cloud.monitoring.fleet import FleetTraces, fleet_status
-from dplq_cloud.streams import Code, Context, Party, RefusalError, StreamService
+from dplq_cloud.streams import Code, Context, Party, RefusalError
 
 log = logging.getLogger(__name__)
 
 
-class FleetService(StreamService):
+class FleetService(MemberService):
     _core: FleetCoordinator
 
     def __init__(self, core: FleetCoordinator, traces: FleetTraces, keys: Mapping[str, bytes], *, secure: bool) -> None:
-        super().__init__(core, transfer_seconds(core.scenario.agents[:1]), secure=secure)
-        self._traces, self._keys = traces, keys
-
-    async def Session(self, request_iterator: object, context: Context) -> None:
-        await context.abort(Code.FAILED_PRECONDITION, "it serves a fleet, and this site's scenario has none")
-
-    async def Member(self, request_iterator: object, context: Context) -> None:
-        await self._serve(context, self._admit_member)
+        super().__init__(core, core.direct, secure=secure)
+        self._traces, self._keys, self._relays = traces, keys, itertools.count(1)
 
     async def Keyholder(self, request_iterator: object, context: Context) -> None:
         await self._serve(context, self._admit_keyholder)
 
-    async def _admit_member(self, first: Any, identity: str | None) -> Party:
-        core, name = self._core, self._site_of(first, identity)
-        core.remotes[name].check(first.join, core.period, core.terms.digest, realtime=core.realtime)
+    async def Relay(self, request_iterator: object, context: Context) -> None:
+        await self._serve(context, self._admit_relay)
+
+    async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
+        await self._require_operator(context)
+        return fleet_status(self._core, self.peer)
+
+    async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
+        await self._require_operator(context)
+        return self._traces.reply(request)
+
+    async def _admit_relay(self, first: Any, identity: str | None) -> Party:
+        if identity not in (None, "relay"):
+            raise RefusalError(Code.PERMISSION_DENIED, f"the certificate of {identity!r} is not a relay's")
+        if not (isinstance(first, wire.RelayMessage) and first.HasField("join")):
+            raise PeerError("the first message must be a join")
+        core, name, label = self._core, f"{RELAY}{next(self._relays)}", printable(first.join.name[:64])
 
         def join() -> Outgoing:
-            self._require_same_process(name, core.remotes[name].process, first.join.process)
-            log.info("Site %s joined, at its tick %d.", name, first.join.tick)
-            return core.join(first.join, time.monotonic())
+            if len(core.relays.links) > limits.RELAYS:
+                raise RefusalError(Code.RESOURCE_EXHAUSTED, f"the cloud has its limit of {limits.RELAYS:,} relays")
+            log.info("Relay %s joined.", label)
+            core.relays.join(name, label, time.monotonic())
+            return [(name, wire.CloudMessage(roster=core.roster.message))]
 
-        def take(message: wire.SiteMessage) -> Outgoing:
-            if not message.HasField("masked_report"):
-                raise PeerError("only masked reports may follow the join")
-            core.report(name, message.masked_report, time.monotonic())
+        def take(message: wire.RelayMessage) -> Outgoing:
+            core.hear(name, message, time.monotonic())
             return []
 
-        return Party(name, wire.Welcome(takes_leave=True), join, take)
+        return Party(name, f"Relay {label}", wire.Welcome(takes_leave=True), join, take)
 
     async def _admit_keyholder(self, first: Any, identity: str | None) -> Party:
         if not (isinstance(first, wire.KeyholderMessage) and first.HasField("epoch")):
@@ -79,10 +90,4 @@ class FleetService(StreamService):
             core.keyholders.answer(name, message.sums)
             return []
 
-        return Party(KEYHOLDER + name, wire.Welcome(), join, take)
-
-    def _status(self, peers: Mapping[str, str]) -> wire.StatusReply:
-        return fleet_status(self._core, peers)
-
-    def _trace(self, request: wire.TraceRequest) -> wire.TraceReply:
-        return self._traces.reply(request)
+        return Party(KEYHOLDER + name, f"Keyholder {name}", wire.Welcome(), join, take)

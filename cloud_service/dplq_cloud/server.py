@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from dplq.errors import PeerError
@@ -23,27 +23,36 @@ class ControlService(StreamService):
     _core: Coordinator
 
     def __init__(self, core: Coordinator, traces: Traces, *, secure: bool) -> None:
-        super().__init__(
-            core, max(transfer_seconds(remote.site.agents) for remote in core.remotes.values()), secure=secure
-        )
+        transfer = max(transfer_seconds(remote.site.agents) for remote in core.remotes.values())
+        super().__init__(core, transfer, len(core.remotes), secure=secure)
         self._traces = traces
 
     async def Session(self, request_iterator: object, context: Context) -> None:
         core = self._core
 
         async def admit(message: Any, identity: str | None) -> Party:
-            name = self._site_of(message, identity)
+            name = self._site_of(message, identity, core.remotes.__contains__)
             site = core.remotes[name].site
             admission = await asyncio.to_thread(Admission, message.join, site, core.period, realtime=core.realtime)
             welcome = wire.Welcome(other_limits=admission.other_limits, takes_leave=True)
-            return Party(name, welcome, lambda: self._join(admission, context), lambda later: self._take(name, later))
+            return Party(
+                name, f"Site {name}", welcome, partial(self._join, admission, context), partial(self._take, name)
+            )
 
         await self._serve(context, admit)
 
     async def Member(self, request_iterator: object, context: Context) -> None:
         await context.abort(Code.FAILED_PRECONDITION, "its scenario has no fleet")
 
-    Keyholder = Member
+    Keyholder = Relay = Member
+
+    async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
+        await self._require_operator(context)
+        return status_of(self._core, self.peer)
+
+    async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
+        await self._require_operator(context)
+        return self._traces.reply(request)
 
     def _join(self, admission: Admission, context: Context) -> Outgoing:
         name, remote = admission.site, self._core.remotes[admission.site]
@@ -61,9 +70,3 @@ class ControlService(StreamService):
         if not message.HasField("report"):
             raise PeerError("only reports may follow the join")
         return self._core.report(name, message.report, time.monotonic())
-
-    def _status(self, peers: Mapping[str, str]) -> wire.StatusReply:
-        return status_of(self._core, peers)
-
-    def _trace(self, request: wire.TraceRequest) -> wire.TraceReply:
-        return self._traces.reply(request)

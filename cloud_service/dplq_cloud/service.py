@@ -33,7 +33,7 @@ from dplq_cloud.fleet_server import FleetService
 from dplq_cloud.listening import bind
 from dplq_cloud.loop.coordinator import Coordinator, Round
 from dplq_cloud.monitoring.fleet import FleetTraces
-from dplq_cloud.monitoring.status import Core, Monitor
+from dplq_cloud.monitoring.status import Core, Monitor, count_sites
 from dplq_cloud.monitoring.traces import Traces
 from dplq_cloud.server import ControlService
 from dplq_cloud.streams import StreamService
@@ -136,7 +136,7 @@ async def _serve(
             log.warning("%s Going on without.", error)
     await server.start()
     clock = "real time" if core.realtime else "lockstep"
-    log.info("Listening on %s for %d sites, in %s.", address, len(core.remotes), clock)
+    log.info("Listening on %s for %d sites, in %s.", address, count_sites(core), clock)
     listening(address)
 
     async def run() -> None:

@@ -1,31 +1,30 @@
-"""The gRPC shell around a coordinator: who may speak, one stream for each party, and the timer."""
+"""The gRPC shell around a state machine: who may speak, one stream for each party, and the timer."""
 
 import asyncio
 import logging
 import math
 import time
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+from urllib.parse import unquote
 
 import grpc
 from google.protobuf.message import DecodeError, Message
 
 from dplq import limits
-from dplq.errors import MismatchError, PeerError
+from dplq.errors import LimitError, MismatchError, PeerError
 from dplq.wire import control_pb2 as wire
 from dplq.wire.control_pb2_grpc import ControlServicer
 from dplq.wire.lifetime import delay_until
-from dplq_cloud.fleet.coordinator import KEYHOLDER
 from dplq_cloud.loop.clocks import Outgoing
-from dplq_cloud.monitoring.status import Core
 
 log = logging.getLogger(__name__)
 
 Code = grpc.StatusCode
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
+_COMPLAINTS, _COMPLAINT_SECONDS = 10, 60
 _STOPPED = "the site has stopped"
 _UNREADABLE = "a message does not follow control.proto"
 
@@ -37,6 +36,20 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 
 logging.getLogger("grpc._cython.cygrpc").addFilter(_is_news)
+
+
+class Core(Protocol):
+    """A state machine without I/O. `deadline` is when `advance` next has something to do unprompted."""
+
+    realtime: bool
+    finished: bool
+
+    @property
+    def deadline(self) -> float: ...
+
+    def advance(self, now: float) -> Outgoing: ...
+
+    def leave(self, name: str) -> None: ...
 
 
 class RefusalError(Exception):
@@ -75,26 +88,33 @@ class _Stream:
 
 
 class Party(NamedTuple):
-    """One that has been admitted. `join` tells the core of it, and `take` hands the core each later message."""
+    """One that has been admitted. `join` tells the core of it, and `take` hands the core each later message.
+
+    `title` is for the log. The comings and goings of one that is `quiet`, as among a million, are left out of it.
+    """
 
     name: str
+    title: str
     welcome: wire.Welcome
     join: Callable[[], Outgoing]
     take: Callable[[Any], Outgoing]
+    quiet: bool = False
 
 
 Admit = Callable[[Any, str | None], Awaitable[Party]]
 """From a stream's first message, and the name in its certificate."""
 
 
-class StreamService(ControlServicer, ABC):
+class StreamService(ControlServicer):
     """Without `secure` there are no certificates, and anyone may speak for any party.
 
-    `transfer` is the seconds that the largest message may take.
+    `transfer` is the seconds that the largest message may take, and `sites` how many there may be.
     """
 
-    def __init__(self, core: Core, transfer: float, *, secure: bool) -> None:
+    def __init__(self, core: Core, transfer: float, sites: int, *, secure: bool) -> None:
         self._core, self._secure, self._loop = core, secure, asyncio.get_running_loop()
+        self._may_join = limits.JOINING_STREAMS + (0 if secure else sites + limits.KEYHOLDERS)
+        self._complaints: deque[float] = deque(maxlen=_COMPLAINTS if sites > limits.LISTED_SITES else 0)
         self._streams: dict[str, _Stream] = {}
         self._joining: Counter[str | None] = Counter()
         self._timer: asyncio.TimerHandle | None = None
@@ -104,12 +124,6 @@ class StreamService(ControlServicer, ABC):
         self.outcome: asyncio.Future[None] = self._loop.create_future()
         """Set when the run has finished, or has failed."""
 
-    @abstractmethod
-    def _status(self, peers: Mapping[str, str]) -> wire.StatusReply: ...
-
-    @abstractmethod
-    def _trace(self, request: wire.TraceRequest) -> wire.TraceReply: ...
-
     async def _serve(self, context: Context, admit: Admit) -> None:
         try:
             party = await self._admission(context, admit)
@@ -118,7 +132,7 @@ class StreamService(ControlServicer, ABC):
             await context.send_initial_metadata(())
             name, stream = party.name, self._attach(party, context)
         except RefusalError as refusal:
-            log.warning("Refused %s: %s.", context.peer(), refusal)
+            self._complain("Refused %s: %s.", context.peer(), refusal)
             await context.abort(refusal.code, str(refusal))
         tasks = [asyncio.create_task(self._read(party, stream)), asyncio.create_task(stream.write(self.transfer))]
         code, reason = Code.UNAVAILABLE, "the connection was lost"
@@ -131,21 +145,29 @@ class StreamService(ControlServicer, ABC):
                 del self._streams[name]
                 self._core.leave(name)
                 if not (self._stopping or self._core.finished):
-                    if reason == _STOPPED:
-                        log.info("%s has stopped.", _title(name))
-                    else:
-                        log.warning("%s is gone: %s.", _title(name), reason)
+                    self._log_end(party, code, reason)
                     self._advance()
         context.set_code(code)
         context.set_details(reason)
 
-    async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
-        await self._require_operator(context)
-        return self._status({name: stream.context.peer() for name, stream in self._streams.items()})
+    def _log_end(self, party: Party, code: grpc.StatusCode, reason: str) -> None:
+        if reason == _STOPPED:
+            log.log(logging.DEBUG if party.quiet else logging.INFO, "%s has stopped.", party.title)
+        elif not party.quiet:
+            log.warning("%s is gone: %s.", party.title, reason)
+        elif code != Code.UNAVAILABLE:
+            self._complain("%s is gone: %s.", party.title, reason)
 
-    async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
-        await self._require_operator(context)
-        return self._trace(request)
+    def _complain(self, line: str, *values: object) -> None:
+        """With many sites, at most ten times a minute."""
+        if len(self._complaints) < _COMPLAINTS or self._complaints[0] < time.monotonic() - _COMPLAINT_SECONDS:
+            self._complaints.append(time.monotonic())
+            log.warning(line, *values)
+
+    def peer(self, name: str) -> str:
+        """A party's address, if it has a stream."""
+        stream = self._streams.get(name)
+        return unquote(stream.context.peer()).partition(":")[2] if stream else ""
 
     async def _require_operator(self, context: Context) -> None:
         if self._secure and self._identity(context) != "operator":
@@ -162,9 +184,7 @@ class StreamService(ControlServicer, ABC):
 
     async def _admission(self, context: Context, admit: Admit) -> Party:
         identity = self._identity(context) if self._secure else None
-        if self._joining[identity] >= limits.JOINING_STREAMS + (
-            0 if self._secure else len(self._core.remotes) + limits.KEYHOLDERS
-        ):
+        if self._joining[identity] >= self._may_join:
             raise RefusalError(Code.RESOURCE_EXHAUSTED, "too many of its streams are waiting to join")
         self._joining[identity] += 1
         try:
@@ -181,14 +201,16 @@ class StreamService(ControlServicer, ABC):
             raise RefusalError(Code.INVALID_ARGUMENT, _UNREADABLE) from None
         finally:
             self._joining[identity] -= 1
+            if not self._joining[identity]:
+                del self._joining[identity]
 
-    def _site_of(self, message: object, identity: str | None) -> str:
+    def _site_of(self, message: object, identity: str | None, is_known: Callable[[str], bool]) -> str:
         if not (isinstance(message, wire.SiteMessage) and message.HasField("join")):
             raise PeerError("the first message must be a join")
         name = message.join.site[: 2 * limits.NAME_BYTES]
         if identity not in (None, f"site:{name}"):
             raise RefusalError(Code.PERMISSION_DENIED, f"the certificate of {identity!r} can't speak for site {name!r}")
-        if name not in self._core.remotes:
+        if not is_known(name):
             raise RefusalError(Code.NOT_FOUND, f"the cloud's scenario has no site {name!r}")
         return name
 
@@ -220,7 +242,7 @@ class StreamService(ControlServicer, ABC):
                     self._send(party.take(message))
                     self._advance()
         except PeerError as error:
-            stream.end(Code.INVALID_ARGUMENT, str(error))
+            stream.end(Code.RESOURCE_EXHAUSTED if isinstance(error, LimitError) else Code.INVALID_ARGUMENT, str(error))
         except DecodeError:
             stream.end(Code.INVALID_ARGUMENT, _UNREADABLE)
         finally:
@@ -254,7 +276,3 @@ class StreamService(ControlServicer, ABC):
         for name, message in outgoing:
             if stream := self._streams.get(name):
                 stream.send(message)
-
-
-def _title(name: str) -> str:
-    return f"Keyholder {name.removeprefix(KEYHOLDER)}" if name.startswith(KEYHOLDER) else f"Site {name}"

@@ -33,6 +33,10 @@ class MismatchError(PeerError):
     """The peer was deployed from another scenario than the cloud."""
 
 
+class LimitError(PeerError):
+    """The peer sent more, or more often, than it may."""
+
+
 @contextmanager
 def under(*key: str | int) -> Iterator[None]:
     """Put `key` in front of the key of any InputError raised inside."""

@@ -7,6 +7,8 @@
 So each report is in at most one noisy sum, and no sum has two reports of one site. No key of a mask leaves this object.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -42,13 +44,16 @@ class Epoch:
         if len(self._noise) < limits.PARTS * len(self._terms.totals):
             self._noise = np.concatenate([self._noise, self._draw(_BATCH)])
 
+    def register(self, keys: Iterable[wire.SiteKey]) -> None:
+        for key in keys:
+            self._register(key)
+
     def answer(self, request: wire.SumRequest) -> wire.MaskSums:
         self._require_new_round(request.round)
         if len(request.parts) > limits.PARTS or any(len(part) % 4 for part in request.parts):
             raise PeerError(f"a request must have at most {limits.PARTS} parts, of four bytes for each site")
         self._require_each_once(np.frombuffer(b"".join(request.parts), "<u4"))
-        for key in request.keys:
-            self._register(key)
+        self.register(request.keys)
         answer, totals = wire.MaskSums(round=request.round), len(self._terms.totals)
         for part in request.parts:
             numbers = np.frombuffer(part, "<u4").tolist()

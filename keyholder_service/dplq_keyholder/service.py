@@ -98,6 +98,8 @@ class _Connection:
                 if message is not None and message.HasField("welcome"):
                     self._welcomed, self._complaint = True, ""
                     log.info("Joined the cloud at %s, with a new epoch.", self._address)
+                elif message is not None and message.HasField("keys"):
+                    await asyncio.to_thread(epoch.register, message.keys.keys)
                 elif message is not None and message.HasField("sum_request"):
                     # On a thread, since a large fleet's keys take seconds, and signals must be heard meanwhile.
                     await send(wire.KeyholderMessage(sums=await asyncio.to_thread(epoch.answer, message.sum_request)))

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from dplq.errors import PeerError
+from dplq.errors import LimitError, PeerError
 from dplq.problem.member_sites import enrolled
 from dplq.wire import control_pb2 as wire
 from dplq_cloud.fleet.coordinator import FleetCoordinator
@@ -85,7 +85,7 @@ def test_a_site_that_sends_garbage_is_named_and_left_out_within_ten_rounds(tmp_p
     world = meters(tmp_path, count, **privacy)
     world.tamper["home-123"] = garbage
     rounds = [world.step() for _ in range(10)]
-    assert [name for name, site in world.cloud.remotes.items() if site.alarm] == ["home-123"]
+    assert world.alarmed() == ["home-123"]
     assert "ALARM, site home-123" in caplog.text
     assert [closed.members for closed in (rounds[0], rounds[-1])] == [0, count - 1]
     assert all(abs(closed.estimate[0] / count - 1) < 0.5 for closed in rounds)
@@ -97,7 +97,7 @@ def test_sites_that_lie_only_now_and_then_are_found_too(tmp_path, lies):
     for name in ("home-7", "home-8"):
         world.tamper[name] = lambda report: garbage(report) if lies[report.round % len(lies)] else report
     rounds = [world.step() for _ in range(60)]
-    assert [name for name, site in world.cloud.remotes.items() if site.alarm] == ["home-7", "home-8"]
+    assert world.alarmed() == ["home-7", "home-8"]
     assert all(abs(closed.estimate[0] / 100 - 1) < 0.1 for closed in rounds)
 
 
@@ -105,8 +105,9 @@ def test_sites_that_lie_only_now_and_then_are_found_too(tmp_path, lies):
 def test_one_site_does_not_choose_the_round(tmp_path, claims, expected):
     cloud = FleetCoordinator(loaded(tmp_path, batteries(5)), realtime=True, patience=30)
     for number, claim in enumerate(claims):
-        cloud.join(wire.Join(site=f"home-{number + 1}", position=claim and wire.Position(round=claim)), 100 * number)
-        assert bool(cloud.advance(100 * number + 30)) == (number == 2)
+        join = wire.Join(site=f"home-{number + 1}", position=claim and wire.Position(round=claim))
+        cloud.direct.join(number, join, 100 * number)
+        assert bool(cloud.advance(100 * number) + cloud.advance(100 * number + 30)) == (number == 2)
     assert cloud.round == expected
 
 
@@ -124,20 +125,34 @@ def test_a_real_jump_costs_one_round_and_leaves_no_one_out(tmp_path):
     rounds = [world.step() for _ in range(4)]
     assert [bool(closed.members) for closed in rounds] == [False, True, True, True]
     assert (rounds[-1].members, rounds[-1].estimate[0]) == (100, pytest.approx(580, rel=0.01))
-    assert not any(site.alarm for site in world.cloud.remotes.values())
+    assert not world.alarmed()
 
 
-def test_a_key_that_is_invalid_costs_only_its_own_site(tmp_path):
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"key": bytes(32)}, "key is invalid"),
+        ({"key": b"k"}, "wrong size"),
+        ({"masked": b""}, "wrong size"),
+    ],
+)
+def test_a_malformed_report_costs_only_its_own_site(tmp_path, change, cause):
+    def tamper(report):
+        with pytest.raises(PeerError, match=cause):
+            world.cloud.direct.report(
+                "home-3", wire.MaskedReport(**{"key": report.key, "masked": report.masked} | change), 0
+            )
+        return wire.MaskedReport(round=report.round)
+
     world = meters(tmp_path, 10)
-    world.tamper["home-3"] = lambda report: wire.MaskedReport(round=report.round, key=bytes(32), masked=report.masked)
+    world.tamper["home-3"] = tamper
     closed = world.step()
     assert (closed.members, closed.released[0]) == (9, pytest.approx(9, abs=0.5))
 
 
-@pytest.mark.parametrize("report", [{"round": 99}, {"key": b"k", "masked": bytes(8)}, {"key": bytes(32)}])
-def test_a_malformed_report_ends_its_stream(tmp_path, report):
-    with pytest.raises(PeerError, match="a report is for a round to come, or"):
-        meters(tmp_path, 2).cloud.report("home-1", wire.MaskedReport(**report), 0)
+def test_a_site_may_report_only_once_for_each_poll(tmp_path):
+    with pytest.raises(LimitError, match="more reports than it was polled for"):
+        meters(tmp_path, 2).cloud.direct.report("home-1", wire.MaskedReport(round=2), 0)
 
 
 def test_no_input_from_the_cloud_takes_a_battery_past_its_limits_or_lasts(tmp_path):

@@ -13,7 +13,9 @@ from dplq.simulated.random_streams import seeded_noise
 from dplq.wire import control_pb2 as wire
 from dplq_agent.loop.member_protocol import MemberProtocol
 from dplq_agent.privacy.masking import Masker
-from dplq_cloud.fleet.coordinator import KEYHOLDER, FleetCoordinator
+from dplq_cloud.fleet.coordinator import KEYHOLDER, RELAY, FleetCoordinator
+from dplq_cloud.fleet.gatherer import Gatherer
+from dplq_cloud.fleet.roster import Roster
 from dplq_keyholder.epoch import Epoch
 
 
@@ -83,20 +85,33 @@ class Meter:
 
 
 class World:
-    """Each `step` is one round in real time. `tamper` may change a site's report."""
+    """Each `step` is one round in real time. `tamper` may change a site's report. The sites take `relays` in turn."""
 
-    def __init__(self, scenario, kind=Site):
+    def __init__(self, scenario, kind=Site, relays=0):
         self.scenario, self.terms, self.rounds = scenario, Terms.of(scenario.fleet, scenario.period), []
         self._keys = {name: Ed25519PrivateKey.generate() for name in scenario.fleet.keyholders}
         public = {name: key.public_key().public_bytes_raw() for name, key in self._keys.items()}
         self.cloud = FleetCoordinator(scenario, realtime=True, patience=1, observe=self.rounds.append)
-        self.sites, self.epochs, self.tamper, self._now, self._starts = {}, {}, {}, 0, 0
-        for name, groups in MemberSites(scenario).items():
+        self.sites, self.epochs, self.tamper, self.now, self._starts = {}, {}, {}, 0, 0
+        self.relays, self.upstream = {}, []
+        gatherers = [self.start_relay(f"{RELAY}{number}") for number in range(relays)] or [self.cloud.direct]
+        for number, (name, groups) in enumerate(MemberSites(scenario).items()):
             part = member_part(scenario, name, groups) if kind is not Meter else None
             self.sites[name] = kind(name, part, Masker(name, self.terms, public))
-            self.cloud.join(self.sites[name].join().join, 0)
+            self.dial(name, gatherers[number % len(gatherers)])
         for name in self._keys:
             self.start_keyholder(name)
+
+    def start_relay(self, name):
+        self.cloud.relays.join(name, name, self.now)
+        self.relays[name] = Gatherer(Roster(self.cloud.roster.message), realtime=True)
+        return self.relays[name]
+
+    def dial(self, site, gatherer):
+        gatherer.join(gatherer.roster.names.number(site), self.sites[site].join().join, self.now)
+
+    def alarmed(self):
+        return [self.cloud.roster.names.name(number) for number in sorted(self.cloud.attendance.left_out)]
 
     def start_keyholder(self, name):
         self._starts += 1
@@ -106,26 +121,38 @@ class World:
         self.cloud.keyholders.join(self.epochs[name].message)
 
     def step(self, missing=()):
-        """Sites that are `missing` get nothing from the cloud in this round."""
-        cloud, inputs, period = self.cloud, {}, self.scenario.period
+        """Sites and relays that are `missing` get nothing from the cloud in this round."""
+        cloud, inputs, self.upstream = self.cloud, {}, []
         for site in self.sites.values():
             site.sense()
-        for now in (self._now, self._now + 0.5 * period, self._now + 0.75 * period):
-            while outgoing := cloud.advance(now):
-                for name, message in outgoing:
-                    if message.HasField("sum_request") and (
-                        epoch := self.epochs.get(name := name.removeprefix(KEYHOLDER))
-                    ):
-                        cloud.keyholders.answer(name, epoch.answer(message.sum_request))
-                    elif message.HasField("poll") and name not in missing:
-                        cloud.report(
-                            name, self.tamper.get(name, lambda same: same)(self.sites[name].report(message.poll)), now
-                        )
-                    elif message.HasField("inputs") and name not in missing:
-                        inputs[name] = message.inputs
+
+        def deliver(outgoing, gatherer, now):
+            for name, message in (each for each in outgoing if each[0] not in missing):
+                if relay := self.relays.get(name):
+                    deliver(relay.hear(message, now), relay, now)
+                elif epoch := self.epochs.get(holder := name.removeprefix(KEYHOLDER)):
+                    epoch.register(message.keys.keys)
+                    if message.HasField("sum_request"):
+                        cloud.keyholders.answer(holder, epoch.answer(message.sum_request))
+                elif name in self.sites and message.HasField("poll"):
+                    report = self.sites[name].report(message.poll)
+                    gatherer.report(name, self.tamper.get(name, lambda same: same)(report), now)
+                elif name in self.sites:
+                    inputs[name] = message.inputs
+
+        for now in self.now + self.scenario.period * np.array([0, 0.45, 0.5, 0.75]):
+            while True:
+                for name, relay in self.relays.items():
+                    for message in relay.advance(now):
+                        self.upstream.append(message)
+                        if message := self.tamper.get(name, lambda same: same)(message):
+                            cloud.hear(name, message, now)
+                if not (outgoing := cloud.advance(now)):
+                    break
+                deliver(outgoing, cloud.direct, now)
         for name, site in self.sites.items():
             site.finish(inputs.get(name))
-        self._now += period
+        self.now += self.scenario.period
         return self.rounds[-1]
 
     def error(self, warmup=48):

@@ -4,52 +4,58 @@ A sum far from its prediction is dropped, and the next rounds are split into par
 for member, the change is real. If not, the parts that stand out are split again, down to one site.
 """
 
-import random
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dplq import limits
-from dplq.algebra.arrays import Array
+from dplq.algebra.arrays import Array, Mask
 from dplq.fleet.estimator import TotalsEstimator
 from dplq.fleet.terms import Terms
-from dplq_cloud.fleet.roster import RemoteMember
-from dplq_cloud.fleet.unmasking import Part
+from dplq_cloud.fleet.roster import Numbers
 
 _DEVIATIONS = 6
 _MOST_PATIENCE, _CALM_ROUNDS = 64, 200
+
+
+class Part(NamedTuple):
+    """Some sites, and their `totals` with one noise."""
+
+    sites: Numbers
+    agents: int
+    totals: Array
 
 
 class Verdict(NamedTuple):
     """`believed` are the parts that the estimator has taken in."""
 
     believed: list[Part]
-    liars: list[RemoteMember]
+    liars: list[int]
 
 
 class Screen:
-    """`noise` is that on each part's totals."""
+    """`noise` is that on each part's totals. `agents` is how many each site has."""
 
-    def __init__(self, terms: Terms, noise: Array) -> None:
-        self._terms, self._noise = terms, noise
-        self._suspects: set[RemoteMember] = set()
+    def __init__(self, terms: Terms, noise: Array, agents: NDArray[np.int32]) -> None:
+        self._terms, self._noise, self._agents = terms, noise, agents
+        self._suspects: Mask = np.zeros(len(agents), bool)
         self._dropped: Array | None = None
         # A site may stop lying when its lie is dropped. So rounds stay split for longer each time that none is found.
         self._patience, self._rounds_left, self._calm, self._explained = 1, 0, 0, False
 
-    def split(self, sites: Collection[RemoteMember]) -> list[list[RemoteMember]]:
-        suspects = [site for site in sites if site in self._suspects]
-        random.shuffle(suspects)
-        pieces = limits.PARTS - 1
-        parts = [[site for site in sites if site not in self._suspects], *(suspects[i::pieces] for i in range(pieces))]
-        return [part for part in parts if part]
+    def split(self, sites: Numbers) -> NDArray[np.uint8]:
+        """The part of each. Parts are numbered from 0, and none is empty."""
+        labels, suspects = np.zeros(len(sites), np.uint8), self._suspects[sites]
+        order = np.random.default_rng().permutation(np.count_nonzero(suspects))
+        labels[suspects] = order % (limits.PARTS - 1) + (not suspects.all())
+        return labels
 
     def judge(self, parts: list[Part], estimator: TotalsEstimator) -> Verdict:
         """Corrects the estimator with what it believes."""
         if not parts:
             return Verdict([], [])
-        verdict = self._narrow(parts, estimator) if self._suspects else self._gate(parts[0], estimator)
+        verdict = self._narrow(parts, estimator) if self._suspects.any() else self._gate(parts[0], estimator)
         if verdict.believed:
             estimator.correct(*self._mean(verdict.believed))
         return verdict
@@ -61,20 +67,21 @@ class Screen:
             self._calm += 1
             return Verdict([whole], [])
         self._patience = 1 if self._calm > _CALM_ROUNDS else self._patience
-        self._suspects, self._dropped, self._rounds_left, self._calm = set(whole.sites), mean, self._patience, 0
-        self._explained = False
+        self._suspects[whole.sites] = True
+        self._dropped, self._rounds_left, self._calm, self._explained = mean, self._patience, 0, False
         return Verdict([], [])
 
     def _narrow(self, parts: list[Part], estimator: TotalsEstimator) -> Verdict:
         usual = self._usual(parts)
-        good = [part for part in parts if self._agrees(part, usual)]
-        bad = [part for part in parts if not self._agrees(part, usual)]
+        agreeing = [self._agrees(part, usual) for part in parts]
+        good = [part for part, agrees in zip(parts, agreeing, strict=True) if agrees]
+        bad = [part for part, agrees in zip(parts, agreeing, strict=True) if not agrees]
         believed, dropped, self._dropped = self._clearest(good), self._dropped, None
         if bad:
-            liars = [part.sites[0] for part in bad if len(part.sites) == 1] if good else []
-            self._suspects -= {site for part in good for site in part.sites}
-            self._suspects |= {site for part in bad for site in part.sites}
-            self._suspects -= set(liars)
+            liars = [int(part.sites[0]) for part in bad if len(part.sites) == 1] if good else []
+            for part, agrees in zip(parts, agreeing, strict=True):
+                self._suspects[part.sites] = not agrees
+            self._suspects[liars] = False
             self._rounds_left, self._explained = self._patience, bool(liars)
             return Verdict(believed, liars)
         if dropped is not None:
@@ -85,7 +92,7 @@ class Screen:
                 self._rounds_left, self._explained = 0, True
         self._rounds_left -= 1
         if self._rounds_left <= 0:
-            self._suspects = set()
+            self._suspects[:] = False
             self._patience = self._patience if self._explained else min(2 * self._patience, _MOST_PATIENCE)
         return Verdict(believed, [])
 
@@ -96,7 +103,7 @@ class Screen:
 
     def _agrees(self, part: Part, usual: Array) -> bool:
         """By Hoeffding's bound, as far as sites that keep to the range can differ. So no honest one is left out."""
-        spread = self._terms.width**2 / 4 * sum(site.agents**2 for site in part.sites)
+        spread = self._terms.width**2 / 4 * np.square(self._agents[part.sites], dtype=float).sum()
         return bool((np.abs(part.totals - part.agents * usual) <= _DEVIATIONS * np.sqrt(self._noise**2 + spread)).all())
 
     def _clearest(self, parts: list[Part]) -> list[Part]:

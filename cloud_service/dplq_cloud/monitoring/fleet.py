@@ -1,59 +1,94 @@
 """What a fleet's cloud shows of itself: who is there, and each total over the latest rounds."""
 
-import heapq
 from collections import deque
 from collections.abc import Callable, Mapping
-from urllib.parse import unquote
 
 import numpy as np
 
+from dplq import limits
 from dplq.wire import control_pb2 as wire
 from dplq.wire.history import TICKS, History, Row
 from dplq.wire.metrics import Reading, Samples
-from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
+from dplq_cloud.fleet.attendance import NEVER, NOWHERE
+from dplq_cloud.fleet.coordinator import DIRECT, FleetCoordinator, FleetRound
+from dplq_cloud.fleet.roster import LATELY
 
-_MOST_SITES = 200
 _NOTE = "Each masked number is uniform from 0 to 2⁶⁴, whatever the site reads. Only the sum over all sites is unmasked."
+_BEHIND_RELAY = (
+    "This site has no stream to the cloud itself. A relay hands on only the sum of its sites' masked numbers."
+)
 
 
-def fleet_status(core: FleetCoordinator, peers: Mapping[str, str]) -> wire.StatusReply:
+def fleet_status(core: FleetCoordinator, peer: Callable[[str], str]) -> wire.StatusReply:
+    attendance = core.attendance
     fleet = wire.FleetStatus(
         enrolled=core.enrolled,
         present=core.present,
         keyholders=core.keyholders.names,
         keyholders_away=core.keyholders.away,
         rounds_without_sum=core.rounds_without_sum,
+        connected_sites=attendance.connected_sites,
     )
+    links = {link.number: link for name, link in core.relays.links.items() if name != DIRECT}
+    held = np.bincount(attendance.relay, minlength=max(links, default=0) + 1)
+    for name, link in core.relays.links.items():
+        if name != DIRECT:
+            fleet.relays.add(name=link.label, address=peer(name), sites=held[link.number], lateness=link.lateness)
     clock = wire.CLOCK_REALTIME if core.realtime else wire.CLOCK_LOCKSTEP
     reply = wire.StatusReply(clock=clock, period=core.period, ticking=core.started, round=core.round, fleet=fleet)
-    # Sites that have never joined come last, since most of them may not have signed up.
-    order = heapq.nsmallest(_MOST_SITES, core.remotes.values(), lambda s: (not s.alarm, s.heard is None, s.connected))
-    for site in order:
-        reply.sites.add(
-            name=site.name,
-            agents=site.agents,
-            connected=site.connected,
-            controlled=site.connected and site.is_present(core.round),
-            tick=0 if site.heard is None else site.heard + 1,
-            lateness=site.lateness,
-            missed=site.missed,
-            alarm=site.alarm,
-            epsilon=core.terms.epsilon,
-            delta=core.terms.delta,
-            address=unquote(peers.get(site.name, "")).partition(":")[2],
-        )
+    for number in _troubled_first(core):
+        reply.sites.append(_site_status(core, number))
+        row = reply.sites[-1]
+        if site := core.direct.sites.get(row.name):
+            row.address, row.lateness = peer(row.name), site.lateness
+        elif relay := links.get(attendance.relay[number]):
+            row.address, row.lateness = f"relay {relay.label}", relay.lateness
     return reply
+
+
+def labelled_sites(core: FleetCoordinator) -> list[wire.SiteStatus]:
+    """Those that get metrics of their own: all sites of a small fleet, and of a large one the first with an alarm."""
+    numbers = range(len(core.roster)) if len(core.roster) <= limits.LISTED_SITES else list(core.attendance.left_out)
+    return [_site_status(core, number) for number in numbers[: limits.LISTED_SITES]]
+
+
+def _troubled_first(core: FleetCoordinator) -> list[int]:
+    """Sites that have never joined come last, since most of them may not have signed up."""
+    attendance = core.attendance
+    counts, connected, heard = ~attendance.excluded, attendance.relay != NOWHERE, attendance.heard != NEVER
+    kinds = (heard & ~connected, connected, ~heard & ~connected)
+    order = [
+        list(attendance.left_out),
+        *(np.flatnonzero(kind & counts)[: limits.LISTED_SITES].tolist() for kind in kinds),
+    ]
+    return [number for numbers in order for number in numbers][: limits.LISTED_SITES]
+
+
+def _site_status(core: FleetCoordinator, number: int) -> wire.SiteStatus:
+    attendance = core.attendance
+    connected, heard = bool(attendance.relay[number] != NOWHERE), int(attendance.heard[number])
+    return wire.SiteStatus(
+        name=core.roster.names.name(number),
+        agents=attendance.agents[number],
+        connected=connected,
+        controlled=connected and core.round - heard <= LATELY and not attendance.excluded[number],
+        tick=max(0, heard + 1),
+        missed=attendance.missed[number],
+        alarm=attendance.alarm(number),
+        epsilon=core.terms.epsilon,
+        delta=core.terms.delta,
+    )
 
 
 class FleetTraces:
     def __init__(self, core: FleetCoordinator) -> None:
         self._core, self._masked = core, History[FleetRound](self._follow)
-        self._masked.start(list(core.remotes)[:1])
+        self._masked.start([0])
         self._rounds: deque[FleetRound] = deque(maxlen=TICKS)
 
     def observe(self, closed: FleetRound) -> None:
         self._masked.observe(closed)
-        self._rounds.append(closed._replace(readings={}))
+        self._rounds.append(closed)
 
     def readings(self) -> list[Reading]:
         def latest(field: str) -> Samples:
@@ -63,6 +98,8 @@ class FleetTraces:
         core = self._core
         return [
             ("dplq_fleet_present", "Members that were lately heard from.", lambda: core.present),
+            ("dplq_fleet_enrolled", "Members that have signed up.", lambda: core.enrolled),
+            ("dplq_fleet_relays", "Relays with a live stream.", lambda: len(core.relays.links) - 1),
             ("dplq_fleet_keyholders_away", "Keyholders without a live stream.", lambda: len(core.keyholders.away)),
             ("dplq_fleet_rounds_without_sum_total", "Rounds that were predicted.", lambda: core.rounds_without_sum),
             ("dplq_fleet_estimate", "Each total, as estimated.", lambda: latest("estimate")),
@@ -71,12 +108,11 @@ class FleetTraces:
 
     def reply(self, request: wire.TraceRequest) -> wire.TraceReply:
         core, rounds = self._core, list(self._rounds)
-        site = core.remotes.get(request.site) or next(iter(core.remotes.values()))
-        group = site.groups[0][0]
-        reply = wire.TraceReply(
-            site=site.name, agent=group, agents=[group], ticks=[r.number for r in rounds], note=_NOTE
-        )
-        masked = {row.tick: row.outputs["masked"] for row in self._masked.rows(site.name)}
+        number = core.roster.names.number(request.site) or 0
+        site, group = core.roster.names.name(number), core.roster.groups(number)[0][0]
+        note = _NOTE if site in core.direct.sites else _BEHIND_RELAY
+        reply = wire.TraceReply(site=site, agent=group, agents=[group], ticks=[r.number for r in rounds], note=note)
+        masked = {row.tick: row.outputs["masked"] for row in self._masked.rows(number)}
         for place, (name, total) in enumerate(core.fleet.totals.items()):
             unit = total.unit([agent.model for agent in core.scenario.agents])
             series = {
@@ -91,14 +127,11 @@ class FleetTraces:
         reply.totals.append(_panel("members", {"present": [r.present for r in rounds]}))
         return reply
 
-    def _follow(self, name: str) -> Callable[[FleetRound], Row]:
-        site, nothing = self._core.remotes[name], np.full(len(self._core.terms.totals), np.nan)
-
+    def _follow(self, number: int) -> Callable[[FleetRound], Row]:
         def take(closed: FleetRound) -> Row:
-            report = closed.readings.get(site)
-            return Row(
-                closed.number, {"masked": np.frombuffer(report.masked, "<u8").astype(float) if report else nothing}, {}
-            )
+            _, masked = self._core.direct.reports.get(number, (b"", b""))
+            values = np.frombuffer(masked, "<u8").astype(float) if masked else closed.released * np.nan
+            return Row(closed.number, {"masked": values}, {})
 
         return take
 

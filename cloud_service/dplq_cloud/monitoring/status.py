@@ -4,8 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from urllib.parse import unquote
+from collections.abc import Callable, Iterable, Sequence
 
 from grpc_health.v1 import health, health_pb2
 
@@ -14,9 +13,9 @@ from dplq.wire.address import Address
 from dplq.wire.metrics import Reading, Samples, serve_metrics
 from dplq.wire.transport import JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE
 from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
-from dplq_cloud.fleet.roster import RemoteMember
 from dplq_cloud.loop.coordinator import Coordinator, Round
 from dplq_cloud.loop.remote_site import RemoteSite
+from dplq_cloud.monitoring.fleet import labelled_sites
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +43,7 @@ class Monitor:
     def observe(self, closed: Round | FleetRound) -> None:
         self._latest = now = time.monotonic()
         self._first, self._latency, self.rounds = self._first or now, now - closed.opened, self.rounds + 1
-        if any(closed.readings):
+        if closed.reports if isinstance(closed, FleetRound) else any(closed.readings):
             self._latest_with_report = now
         if self._histogram:
             self._histogram(self._latency)
@@ -52,15 +51,15 @@ class Monitor:
     def expose(self, address: Address, core: Core, more: Sequence[Reading] = ()) -> None:
         from prometheus_client import Histogram
 
-        def by_site(read: Callable[[RemoteSite | RemoteMember], float]) -> Callable[[], Samples]:
-            return lambda: [({"site": remote.name}, read(remote)) for remote in core.remotes.values()]
+        def by_site(read: Callable[[RemoteSite | wire.SiteStatus], float]) -> Callable[[], Samples]:
+            return lambda: [({"site": site.name}, read(site)) for site in _labelled(core)]
 
         alarmed = by_site(lambda remote: bool(remote.alarm))
         readings: list[Reading] = [
             ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
             ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
-            ("dplq_sites", "Sites in the scenario.", lambda: len(core.remotes)),
+            ("dplq_sites", "Sites in the scenario.", lambda: count_sites(core)),
             ("dplq_site_alarm", "Whether the site has an alarm. The status gives its cause.", alarmed),
             ("dplq_site_connected", "Whether the site has a live stream.", by_site(lambda r: r.connected)),
             ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda r: r.missed)),
@@ -77,7 +76,7 @@ class Monitor:
         while True:
             silence = max(2, 3 * core.period) if core.realtime else 2
             ticking = time.monotonic() - self._latest_with_report < silence
-            calm = not any(remote.alarm for remote in core.remotes.values())
+            calm = not _has_alarm(core)
             for name, well in ((LOOP_SERVICE, ticking), (PLANTS_SERVICE, ticking and calm)):
                 if well != shown.get(name):
                     await self.health.set(name, _Health.SERVING if well else _Health.NOT_SERVING)
@@ -88,7 +87,7 @@ class Monitor:
         while True:
             rounds, missed = self.rounds, core.missed
             await asyncio.sleep(_STATUS_SECONDS)
-            sites = f"{_connected(core)} of {len(core.remotes)} sites connected"
+            sites = f"{_connected(core)} of {count_sites(core)} sites connected"
             if core.started:
                 rate, lost = (self.rounds - rounds) / _STATUS_SECONDS, core.missed - missed
                 line = "Tick %d: %s, %.1f ticks/s, %d reports missed, latency %.1f ms."
@@ -97,7 +96,7 @@ class Monitor:
                 log.info("Waiting: %s.", sites)
 
 
-def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
+def status_of(core: Coordinator, peer: Callable[[str], str]) -> wire.StatusReply:
     clock = wire.CLOCK_REALTIME if core.realtime else wire.CLOCK_LOCKSTEP
     reply = wire.StatusReply(clock=clock, period=core.period, ticking=core.started, round=core.round)
     for remote in core.remotes.values():
@@ -111,7 +110,7 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
             missed=remote.missed,
             alarm=remote.alarm,
             left_out=remote.detector.cause,
-            address=unquote(peers.get(remote.name, "")).partition(":")[2],
+            address=peer(remote.name),
         )
         if joined := remote.admission:
             row.epsilon, row.delta = max(g.epsilon for g in joined.groups), max(g.delta for g in joined.groups)
@@ -119,5 +118,21 @@ def status_of(core: Coordinator, peers: Mapping[str, str]) -> wire.StatusReply:
     return reply
 
 
+def count_sites(core: Core) -> int:
+    return len(core.roster if isinstance(core, FleetCoordinator) else core.remotes)
+
+
 def _connected(core: Core) -> int:
+    if isinstance(core, FleetCoordinator):
+        return core.attendance.connected_sites
     return sum(remote.connected for remote in core.remotes.values())
+
+
+def _has_alarm(core: Core) -> bool:
+    if isinstance(core, FleetCoordinator):
+        return bool(core.attendance.left_out)
+    return any(remote.alarm for remote in core.remotes.values())
+
+
+def _labelled(core: Core) -> Iterable[RemoteSite | wire.SiteStatus]:
+    return labelled_sites(core) if isinstance(core, FleetCoordinator) else core.remotes.values()

@@ -29,16 +29,20 @@ class SiteMessage(_message.Message):
     def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., masked_report: _Optional[_Union[MaskedReport, _Mapping]] = ...) -> None: ...
 
 class CloudMessage(_message.Message):
-    __slots__ = ("welcome", "poll", "inputs", "sum_request")
+    __slots__ = ("welcome", "poll", "inputs", "sum_request", "keys", "roster")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     POLL_FIELD_NUMBER: _ClassVar[int]
     INPUTS_FIELD_NUMBER: _ClassVar[int]
     SUM_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     poll: Poll
     inputs: Inputs
     sum_request: SumRequest
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ...) -> None: ...
+    keys: SiteKeys
+    roster: Roster
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., poll: _Optional[_Union[Poll, _Mapping]] = ..., inputs: _Optional[_Union[Inputs, _Mapping]] = ..., sum_request: _Optional[_Union[SumRequest, _Mapping]] = ..., keys: _Optional[_Union[SiteKeys, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
     __slots__ = ("site", "groups", "period", "realtime_only", "noisy_reference", "tick", "estimate", "position", "previous_estimate", "identity", "process", "terms")
@@ -115,12 +119,14 @@ class Leave(_message.Message):
     def __init__(self) -> None: ...
 
 class Poll(_message.Message):
-    __slots__ = ("round", "epochs")
+    __slots__ = ("round", "epochs", "seconds")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     EPOCHS_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
     round: int
     epochs: _containers.RepeatedCompositeFieldContainer[Epoch]
-    def __init__(self, round: _Optional[int] = ..., epochs: _Optional[_Iterable[_Union[Epoch, _Mapping]]] = ...) -> None: ...
+    seconds: float
+    def __init__(self, round: _Optional[int] = ..., epochs: _Optional[_Iterable[_Union[Epoch, _Mapping]]] = ..., seconds: _Optional[float] = ...) -> None: ...
 
 class Report(_message.Message):
     __slots__ = ("tick", "round", "noisy_output", "applied_input", "estimate")
@@ -188,6 +194,12 @@ class SumRequest(_message.Message):
     parts: _containers.RepeatedScalarFieldContainer[bytes]
     def __init__(self, round: _Optional[int] = ..., keys: _Optional[_Iterable[_Union[SiteKey, _Mapping]]] = ..., parts: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
+class SiteKeys(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedCompositeFieldContainer[SiteKey]
+    def __init__(self, keys: _Optional[_Iterable[_Union[SiteKey, _Mapping]]] = ...) -> None: ...
+
 class SiteKey(_message.Message):
     __slots__ = ("number", "site", "key")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
@@ -207,6 +219,76 @@ class MaskSums(_message.Message):
     sums: _containers.RepeatedScalarFieldContainer[bytes]
     invalid: _containers.RepeatedScalarFieldContainer[int]
     def __init__(self, round: _Optional[int] = ..., sums: _Optional[_Iterable[bytes]] = ..., invalid: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class RelayMessage(_message.Message):
+    __slots__ = ("join", "arrivals", "reported", "sums", "leave")
+    JOIN_FIELD_NUMBER: _ClassVar[int]
+    ARRIVALS_FIELD_NUMBER: _ClassVar[int]
+    REPORTED_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    LEAVE_FIELD_NUMBER: _ClassVar[int]
+    join: RelayJoin
+    arrivals: Arrivals
+    reported: Reported
+    sums: MaskSums
+    leave: Leave
+    def __init__(self, join: _Optional[_Union[RelayJoin, _Mapping]] = ..., arrivals: _Optional[_Union[Arrivals, _Mapping]] = ..., reported: _Optional[_Union[Reported, _Mapping]] = ..., sums: _Optional[_Union[MaskSums, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ...) -> None: ...
+
+class RelayJoin(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class Roster(_message.Message):
+    __slots__ = ("period", "terms", "totals", "spans", "revoked")
+    PERIOD_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
+    SPANS_FIELD_NUMBER: _ClassVar[int]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    period: float
+    terms: bytes
+    totals: int
+    spans: _containers.RepeatedCompositeFieldContainer[SiteSpan]
+    revoked: bytes
+    def __init__(self, period: _Optional[float] = ..., terms: _Optional[bytes] = ..., totals: _Optional[int] = ..., spans: _Optional[_Iterable[_Union[SiteSpan, _Mapping]]] = ..., revoked: _Optional[bytes] = ...) -> None: ...
+
+class SiteSpan(_message.Message):
+    __slots__ = ("name", "count", "groups", "inputs")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    count: int
+    groups: _containers.RepeatedCompositeFieldContainer[Group]
+    inputs: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., count: _Optional[int] = ..., groups: _Optional[_Iterable[_Union[Group, _Mapping]]] = ..., inputs: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Arrivals(_message.Message):
+    __slots__ = ("joined", "positions", "left")
+    JOINED_FIELD_NUMBER: _ClassVar[int]
+    POSITIONS_FIELD_NUMBER: _ClassVar[int]
+    LEFT_FIELD_NUMBER: _ClassVar[int]
+    joined: bytes
+    positions: bytes
+    left: bytes
+    def __init__(self, joined: _Optional[bytes] = ..., positions: _Optional[bytes] = ..., left: _Optional[bytes] = ...) -> None: ...
+
+class Reported(_message.Message):
+    __slots__ = ("round", "sites", "heard", "keyed", "keys")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    HEARD_FIELD_NUMBER: _ClassVar[int]
+    KEYED_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    sites: bytes
+    heard: bytes
+    keyed: bytes
+    keys: bytes
+    def __init__(self, round: _Optional[int] = ..., sites: _Optional[bytes] = ..., heard: _Optional[bytes] = ..., keyed: _Optional[bytes] = ..., keys: _Optional[bytes] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ()
@@ -229,18 +311,34 @@ class StatusReply(_message.Message):
     def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ..., fleet: _Optional[_Union[FleetStatus, _Mapping]] = ...) -> None: ...
 
 class FleetStatus(_message.Message):
-    __slots__ = ("enrolled", "present", "keyholders", "keyholders_away", "rounds_without_sum")
+    __slots__ = ("enrolled", "present", "keyholders", "keyholders_away", "rounds_without_sum", "connected_sites", "relays")
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     PRESENT_FIELD_NUMBER: _ClassVar[int]
     KEYHOLDERS_FIELD_NUMBER: _ClassVar[int]
     KEYHOLDERS_AWAY_FIELD_NUMBER: _ClassVar[int]
     ROUNDS_WITHOUT_SUM_FIELD_NUMBER: _ClassVar[int]
+    CONNECTED_SITES_FIELD_NUMBER: _ClassVar[int]
+    RELAYS_FIELD_NUMBER: _ClassVar[int]
     enrolled: int
     present: int
     keyholders: _containers.RepeatedScalarFieldContainer[str]
     keyholders_away: _containers.RepeatedScalarFieldContainer[str]
     rounds_without_sum: int
-    def __init__(self, enrolled: _Optional[int] = ..., present: _Optional[int] = ..., keyholders: _Optional[_Iterable[str]] = ..., keyholders_away: _Optional[_Iterable[str]] = ..., rounds_without_sum: _Optional[int] = ...) -> None: ...
+    connected_sites: int
+    relays: _containers.RepeatedCompositeFieldContainer[RelayStatus]
+    def __init__(self, enrolled: _Optional[int] = ..., present: _Optional[int] = ..., keyholders: _Optional[_Iterable[str]] = ..., keyholders_away: _Optional[_Iterable[str]] = ..., rounds_without_sum: _Optional[int] = ..., connected_sites: _Optional[int] = ..., relays: _Optional[_Iterable[_Union[RelayStatus, _Mapping]]] = ...) -> None: ...
+
+class RelayStatus(_message.Message):
+    __slots__ = ("name", "address", "sites", "lateness")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    LATENESS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    address: str
+    sites: int
+    lateness: float
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., sites: _Optional[int] = ..., lateness: _Optional[float] = ...) -> None: ...
 
 class SiteStatus(_message.Message):
     __slots__ = ("name", "agents", "connected", "controlled", "tick", "lateness", "missed", "epsilon", "delta", "address", "reference_digest", "left_out", "alarm")

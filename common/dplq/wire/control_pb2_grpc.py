@@ -49,6 +49,11 @@ class ControlStub:
                 request_serializer=dplq_dot_wire_dot_control__pb2.KeyholderMessage.SerializeToString,
                 response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
                 _registered_method=True)
+        self.Relay = channel.stream_stream(
+                '/dplq.v1.Control/Relay',
+                request_serializer=dplq_dot_wire_dot_control__pb2.RelayMessage.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+                _registered_method=True)
         self.Status = channel.unary_unary(
                 '/dplq.v1.Control/Status',
                 request_serializer=dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
@@ -110,6 +115,15 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Relay(self, request_iterator, context):
+        """One stream per relay of a fleet, with a certificate whose common name is "relay". A relay serves Member to
+        its sites, as the cloud would. It sends RelayJoin, and gets Welcome and a Roster. Then each round is Poll
+        down, Reported up, SumRequest down, MaskSums up, and Inputs down. Arrivals go up at any time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Status(self, request, context):
         """Needs the certificate whose common name is "operator".
         """
@@ -141,6 +155,11 @@ def add_ControlServicer_to_server(servicer, server):
             'Keyholder': grpc.stream_stream_rpc_method_handler(
                     servicer.Keyholder,
                     request_deserializer=dplq_dot_wire_dot_control__pb2.KeyholderMessage.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
+            ),
+            'Relay': grpc.stream_stream_rpc_method_handler(
+                    servicer.Relay,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.RelayMessage.FromString,
                     response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
             ),
             'Status': grpc.unary_unary_rpc_method_handler(
@@ -234,6 +253,33 @@ class Control:
             target,
             '/dplq.v1.Control/Keyholder',
             dplq_dot_wire_dot_control__pb2.KeyholderMessage.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Relay(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/dplq.v1.Control/Relay',
+            dplq_dot_wire_dot_control__pb2.RelayMessage.SerializeToString,
             dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
             options,
             channel_credentials,

@@ -1,0 +1,71 @@
+"""Which sites have a stream, which were lately heard from, and which don't count. A few numbers for each site."""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dplq.algebra.arrays import Mask
+from dplq_cloud.fleet.roster import LATELY, Numbers, Roster
+
+log = logging.getLogger(__name__)
+
+NOWHERE, NEVER = 0, -LATELY - 1
+_ROUNDS_LEFT_OUT = 1000
+
+
+class Attendance:
+    """`relay` is the number of the one that has each site's stream, and `heard` the last round that it answered."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._names, self.agents = roster.names, roster.agents()
+        self.relay, self.missed = np.zeros(len(roster), np.int32), np.zeros(len(roster), np.uint32)
+        self.heard, self.position = np.full(len(roster), NEVER), np.zeros(len(roster), np.uint64)
+        self.revoked: Mask = np.zeros(len(roster), bool)
+        self.excluded: Mask = self.revoked.copy()
+        self.left_out: dict[int, int] = {}
+        """Until which round, for each site that has lied."""
+        self.connected_sites = self.connected_agents = 0
+
+    def move(self, sites: Numbers | NDArray[np.intp], relay: int) -> None:
+        changed = sites[(self.relay[sites] == NOWHERE) != (relay == NOWHERE)]
+        sign, self.relay[sites] = -1 if relay == NOWHERE else 1, relay
+        self.connected_sites += sign * len(changed)
+        self.connected_agents += sign * int(self.agents[changed].sum())
+
+    def lose(self, relay: int, sites: Numbers | None = None) -> None:
+        """These sites of a relay, or all of them. Those that have turned up at another since then stay."""
+        self.move(np.flatnonzero(self.relay == relay) if sites is None else sites[self.relay[sites] == relay], NOWHERE)
+
+    def revoke(self, numbers: set[int]) -> None:
+        self.revoked = np.zeros_like(self.revoked)
+        self.revoked[list(numbers)] = True
+        self._exclude()
+
+    def leave_out(self, liars: list[int], number: int) -> None:
+        """From this round on. Those whose time is up count again."""
+        before = self.left_out
+        self.left_out = {site: until for site, until in before.items() if number < until}
+        self.left_out |= dict.fromkeys(liars, number + _ROUNDS_LEFT_OUT)
+        for site in liars:
+            log.warning("ALARM, site %s: %s.", self._names.name(site), self.alarm(site))
+        if before.keys() != self.left_out.keys():
+            self._exclude()
+
+    def alarm(self, site: int) -> str | None:
+        until = self.left_out.get(site)
+        return None if until is None else f"left out until round {until:,}, since it reported what no honest site can"
+
+    def present(self, number: int) -> Mask:
+        return (self.heard > number - LATELY) & ~self.excluded
+
+    def count_missed(self, reported: Numbers) -> int:
+        """Of the sites that have ever been heard from."""
+        missed = (self.heard != NEVER) & ~self.revoked
+        missed[reported] = False
+        self.missed += missed
+        return int(np.count_nonzero(missed))
+
+    def _exclude(self) -> None:
+        self.excluded = self.revoked.copy()
+        self.excluded[list(self.left_out)] = True
