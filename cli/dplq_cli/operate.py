@@ -101,7 +101,9 @@ def deploy(
     from dplq.problem.member_sites import packed
     from dplq_cli import terminal
     from dplq_cli.deployment.bundles import write_bundles
-    from dplq_cli.deployment.orchestrators import warn_of_fleet, write_compose, write_kubernetes
+    from dplq_cli.deployment.compose import write_compose
+    from dplq_cli.deployment.containers import warn_of_fleet
+    from dplq_cli.deployment.kubernetes import write_kubernetes
     from dplq_cli.summaries.operations import of_deployment
 
     scenario = options.load(source)

@@ -1,0 +1,77 @@
+"""A deployment as a Compose file, which a Swarm also takes."""
+
+import hashlib
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+from dplq.files.bundle import Bundle
+from dplq.files.disk import write_atomically
+from dplq.files.scenario.writer import to_yaml
+from dplq_cli.deployment.bundles import SERVICE, Deployment
+from dplq_cli.deployment.containers import BUNDLE, STATE, USER, arguments, files_of, hosted, name_of, probe
+
+log = logging.getLogger(__name__)
+
+_WEB_PORT = "${DPLQ_WEB_PORT:-8750}"
+_SWARM_SECRET_BYTES = 500_000
+_COMPOSE_HEADER = """\
+# Written by `dplq deploy`, and written again on each run of it.
+#   One host:  docker compose up, and see http://localhost:8750
+#   A Swarm:   docker stack deploy --compose-file compose.yaml NAME
+# Compose mounts secrets as they are on disk, so the containers run as the user who owns the bundles.
+"""
+
+
+def write_compose(deployment: Deployment, image: str) -> Path:
+    services, secrets = {}, {}
+    for bundle in (deployment.cloud, deployment.operator, *(parties := hosted(deployment))):
+        name, files = name_of(bundle), files_of(bundle)
+        user, group = _owner(bundle)
+        # A Swarm can't change a secret, so a changed bundle gets new names. Its key salts the digest.
+        digest = hashlib.sha256(b"".join(files.values())).hexdigest()[:10]
+        mounts = []
+        for number, (file, data) in enumerate(files.items()):
+            source, path = (f"{name[:20]}-{digest}-{number}", bundle.folder.relative_to(deployment.folder) / file)
+            secrets[source] = {"file": f"./{path.as_posix()}".replace("$", "$$")}
+            mounts.append({"source": source, "target": file, "uid": str(user), "mode": 0o400})
+            if len(data) > _SWARM_SECRET_BYTES:
+                log.warning("%s is too large for a Swarm secret (500 kB). Compose is not affected.", path)
+        common = {"image": image, "user": f"{user}:{group}", "cap_drop": ["ALL"], "restart": "unless-stopped"}
+        services[name] = common | _service(bundle) | {"secrets": mounts}
+    volumes: dict[str, Any] = {f"{name_of(bundle)}-state": {} for bundle in parties if bundle.manifest.role == "site"}
+    networks: dict[str, Any] = {"operator": {}}
+    document = {"version": "3.8", "services": services, "networks": networks, "secrets": secrets, "volumes": volumes}
+    write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
+    return path
+
+
+def _service(bundle: Bundle) -> dict[str, Any]:
+    if bundle.manifest.role == "operator":
+        return {
+            "command": ["status", BUNDLE, "--cloud", SERVICE, "--web", f"0.0.0.0:{_WEB_PORT}"],
+            "ports": [f"127.0.0.1:{_WEB_PORT}:{_WEB_PORT}"],
+            "networks": ["operator"],  # it has no password, so the sites must not reach it
+            # A Swarm would publish that port on every interface, so there the page runs only where it is asked for.
+            "deploy": {"placement": {"constraints": ["node.labels.dplq-page == true"]}},
+        }
+    if bundle.manifest.role == "keyholder":
+        return {"command": arguments(bundle)}
+    timing = {"interval": "5s", "timeout": "10s", "start_period": "60s"}
+    service = {
+        "command": arguments(bundle),
+        "healthcheck": {"test": ["CMD", *probe(bundle)], **timing},
+        "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
+    }
+    if bundle.manifest.role == "site":
+        service |= {"volumes": [f"{name_of(bundle)}-state:{STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
+    else:
+        service["networks"] = ["default", "operator"]
+    return service
+
+
+def _owner(bundle: Bundle) -> tuple[int, int]:
+    """Files on Windows have no such owner, and any user of a container can read them."""
+    status = bundle.folder.stat()
+    return (status.st_uid, status.st_gid) if hasattr(os, "getuid") else (USER, USER)

@@ -1,0 +1,73 @@
+"""What the Compose file and the Kubernetes manifests share: who gets a container, its name, and its command."""
+
+import hashlib
+import logging
+import re
+
+from dplq import limits
+from dplq.files.bundle import Bundle
+from dplq.files.disk import read_bytes
+from dplq.files.fleet_keys import SIGNING_KEY
+from dplq_cli.deployment.bundles import SERVICE, Deployment
+
+log = logging.getLogger(__name__)
+
+BUNDLE, STATE, METRICS_PORT, USER = "/run/secrets", "/state", 9464, 10001
+
+
+def warn_of_fleet(deployment: Deployment) -> None:
+    inside = hosted(deployment)
+    if made := [bundle.manifest.site for bundle in deployment.keyholders if bundle in inside]:
+        log.warning(
+            "The signing keys of %s were made here, so whoever deploys could stand in for them and unmask. For real "
+            "homes, each keyholder runs `dplq keyholder --new-key`, and you pass --keyholder-key NAME=signing.pub.",
+            ", ".join(made),
+        )
+    if own := [bundle.manifest.site for bundle in deployment.keyholders if bundle not in inside]:
+        log.warning("The container files leave out %s, whose keys stay on their own hosts.", ", ".join(own))
+    if deployment.sites[0] not in inside:
+        log.warning(
+            "The container files leave out the %s sites. To try them all on one host, add --pack.",
+            f"{len(deployment.sites):,}",
+        )
+
+
+def hosted(deployment: Deployment) -> list[Bundle]:
+    """Not a keyholder that has its key to itself, nor the members of a fleet that is too large for one cluster."""
+    many = deployment.keyholders and len(deployment.sites) > limits.LOCAL_SITES
+    return [
+        *(bundle for bundle in deployment.keyholders if (bundle.folder / SIGNING_KEY).exists()),
+        *(() if many else deployment.sites),
+    ]
+
+
+def arguments(bundle: Bundle, mounted: str = BUNDLE) -> list[str]:
+    if bundle.manifest.role == "site":
+        return ["agent", mounted, "--cloud", SERVICE, "--state", f"{STATE}/site"]
+    if bundle.manifest.role == "keyholder":
+        return ["keyholder", mounted, "--cloud", SERVICE]
+    return ["cloud", mounted, "--metrics", f"0.0.0.0:{METRICS_PORT}"]
+
+
+def probe(bundle: Bundle, mounted: str = BUNDLE) -> list[str]:
+    """An agent is healthy while it keeps touching its lock, with or without a cloud."""
+    alive = ["sh", "-c", f"find {STATE}/site/lock -mmin -1 | grep -q lock"]
+    return alive if bundle.manifest.site else ["dplq", "health", mounted]
+
+
+def name_of(bundle: Bundle) -> str:
+    """A DNS label. A site's name that is not one gets a digest, which keeps it distinct."""
+    site, role = bundle.manifest.site, bundle.manifest.role
+    if not site:
+        return "page" if bundle.manifest.role == "operator" else SERVICE
+    if re.fullmatch("[a-z0-9-]{0,29}[a-z0-9]", site):
+        return f"{role}-{site}"
+    return (
+        f"{role}-{'-'.join(re.findall('[a-z0-9]+', site.lower()))[:23]}-{hashlib.sha256(site.encode()).hexdigest()[:6]}"
+    )
+
+
+def files_of(bundle: Bundle) -> dict[str, bytes]:
+    """Those whose names a secret can have, which leaves out an editor's backups."""
+    paths = (path for path in sorted(bundle.folder.iterdir()) if re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII))
+    return {path.name: read_bytes(path) for path in paths if path.is_file()}
