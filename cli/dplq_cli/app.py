@@ -11,7 +11,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 for command in (
     *(study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
-    *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.keyholder),
+    *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.keyholder, operate.relay),
     *(operate.status, operate.health, operate.ledger),
 ):
     app.command(short_help=str(command.__doc__).partition(". ")[0].rstrip(".") + ".")(command)

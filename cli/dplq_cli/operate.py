@@ -85,6 +85,9 @@ def deploy(
     cloud_host: Annotated[
         list[str] | None, Option(metavar="HOST[:PORT]", help="A name or address of the cloud. Repeatable.")
     ] = None,
+    relay_host: Annotated[
+        list[str] | None, Option(metavar="HOST[:PORT]", help="What a fleet's sites dial, if not the cloud. Repeatable.")
+    ] = None,
     kubernetes: Annotated[bool, Option("--kubernetes", help="Also write Kubernetes manifests.")] = False,
     image: Annotated[str, Option(help="The image that Compose and Kubernetes files name.")] = "dplq:local",
     owner: Annotated[int | None, Option(min=0, metavar="UID", help="As root: give the bundles to this user.")] = None,
@@ -109,7 +112,7 @@ def deploy(
     scenario = options.load(source)
     scenario = packed(scenario) if pack and scenario.fleet else scenario
     deployment = write_bundles(
-        scenario, out, cloud_host or [], (authority_cert, authority_key), owner, keyholder_key or []
+        scenario, out, cloud_host or [], (authority_cert, authority_key), owner, keyholder_key or [], relay_host or []
     )
     warn_of_fleet(deployment)
     written = [write_compose(deployment, image)]
@@ -231,6 +234,32 @@ def keyholder(
         options.print_json(result)
 
 
+def relay(
+    folder: BundleArgument,
+    listen: Annotated[str | None, Option(metavar="HOST:PORT", help="By default 0.0.0.0 and the bundle's port.")] = None,
+    cloud: Cloud = None,
+    metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics and probes.")] = None,
+    insecure: Insecure = False,
+    log_format: Logs = LogFormat.plain,
+    as_json: Json = False,
+) -> None:
+    """Hold the streams of a fleet's sites for the cloud. Run as many as you need."""
+    options.require_services("relay")
+    options.service_logs(log_format)
+    from dplq.files.bundle import Bundle
+    from dplq.wire.address import Address, cloud_address
+    from dplq_cloud.relay import RelayOptions, run_relay
+
+    bundle = Bundle.open(folder, "relay")
+    options.warn_of(insecure=insecure)
+    address = Address.parse(listen or "0.0.0.0", "--listen", bundle.manifest.listen or bundle.manifest.port)
+    exposed = Address.parse(metrics, "--metrics", 9464) if metrics else None
+    result = run_relay(bundle, RelayOptions(address, cloud_address(bundle.manifest, cloud), insecure, exposed))
+    log.info("Stopped after %d rounds.", result["rounds"])
+    if as_json:
+        options.print_json(result)
+
+
 def status(
     folder: BundleArgument,
     cloud: Cloud = None,
@@ -271,9 +300,9 @@ def health(
     from dplq_cli.queries import Queries
 
     service = PLANTS_SERVICE if plants else LOOP_SERVICE if loop else JOINS_SERVICE
-    serving = Queries(Bundle.open(folder, "cloud", "site", "operator", "keyholder"), cloud, insecure=insecure).healthy(
-        service
-    )
+    serving = Queries(
+        Bundle.open(folder, "cloud", "site", "operator", "keyholder", "relay", "dispatcher"), cloud, insecure=insecure
+    ).healthy(service)
     print("serving" if serving else "not serving")
     if not serving:
         raise Exit(FAILED)

@@ -15,7 +15,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_OPEN_FILES = 10_240
+_OPEN_FILES = 10_240 if sys.platform == "darwin" else 2**20
 
 log = logging.getLogger("dplq")
 
@@ -77,7 +77,7 @@ def guarded(*, signal_is_success: bool = False) -> Iterator[None]:
 
 
 def _allow_open_files() -> None:
-    """A cloud needs one for each site, and macOS starts a process with 256. Above 10,240 it refuses."""
+    """A cloud or a relay needs one for each site. Linux starts a process with 1,024, and macOS with 256."""
     import resource
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -18,9 +18,14 @@ from dplq.wire.transport import open_channel
 _TIMEOUT = 20  # a silent name server alone can take ten seconds
 
 
+def _fields(message: Any) -> dict[str, Any]:
+    return {field.name: getattr(message, field.name) for field in message.DESCRIPTOR.fields}
+
+
 def as_status(reply: wire.StatusReply) -> dict[str, Any]:
-    sites = [{field.name: getattr(site, field.name) for field in site.DESCRIPTOR.fields} for site in reply.sites]
-    fleet = {name: getattr(reply.fleet, name) for name in ("enrolled", "present", "rounds_without_sum")}
+    sites = list(map(_fields, reply.sites))
+    counts = ("enrolled", "present", "rounds_without_sum", "connected_sites")
+    fleet = {name: getattr(reply.fleet, name) for name in counts} | {"relays": list(map(_fields, reply.fleet.relays))}
     fleet |= {name: list(getattr(reply.fleet, name)) for name in ("keyholders", "keyholders_away")}
     return ({"fleet": fleet} if reply.HasField("fleet") else {}) | {
         "tick": reply.round,

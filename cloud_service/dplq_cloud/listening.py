@@ -1,18 +1,53 @@
-"""Opens a gRPC server's port."""
+"""Opens the gRPC server of a cloud or a relay."""
 
 import errno
 import socket
 
 import grpc
+from grpc_health.v1 import health, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
 
-from dplq.errors import InputError
-from dplq.files.bundle import Credentials
+from dplq.errors import InputError, RunError
+from dplq.files.bundle import Bundle, Credentials
+from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
+from dplq.wire.control_pb2_grpc import ControlServicer, add_ControlServicer_to_server
+from dplq.wire.diagnosis import certificate_fault
+from dplq.wire.transport import Options
+
+
+def server_credentials(bundle: Bundle, *, insecure: bool) -> Credentials | None:
+    credentials = None if insecure else bundle.credentials()
+    if credentials and (fault := certificate_fault(credentials)):
+        problem = f"No site would trust this {bundle.manifest.role}: {fault.cause}."
+        raise (InputError if fault.lasting else RunError)(problem)
+    return credentials
+
+
+def new_server(service: ControlServicer, probes: health.aio.HealthServicer, options: Options) -> grpc.aio.Server:
+    server = grpc.aio.server(options=options)
+    add_ControlServicer_to_server(service, server)
+    health_pb2_grpc.add_HealthServicer_to_server(probes, server)
+    names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    reflection.enable_server_reflection(names, server)
+    return server
 
 
 def bind(server: grpc.aio.Server, address: Address, credentials: Credentials | None) -> Address:
+    require_free(address)
     try:
-        # gRPC gives no cause, and is content with any one of a name's addresses, even if a cloud has another.
+        if credentials is None:
+            return Address(address.host, server.add_insecure_port(str(address)))
+        pair = (credentials.key, credentials.certificate)
+        tls = grpc.ssl_server_credentials([pair], credentials.authority, require_client_auth=True)
+        return Address(address.host, server.add_secure_port(str(address), tls))
+    except RuntimeError:
+        raise _refusal(address, "it is not an address of this host, or the port is in use") from None
+
+
+def require_free(address: Address) -> None:
+    """gRPC gives no cause, and is content with any one of a name's addresses, even if a cloud has another."""
+    try:
         for family, kind, _, _, place in socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM):
             try:
                 with socket.socket(family, kind) as probe:
@@ -21,13 +56,9 @@ def bind(server: grpc.aio.Server, address: Address, credentials: Credentials | N
             except OSError as error:
                 if error.errno in (errno.EADDRINUSE, errno.EACCES):
                     raise
-        if credentials is None:
-            return Address(address.host, server.add_insecure_port(str(address)))
-        pair = (credentials.key, credentials.certificate)
-        tls = grpc.ssl_server_credentials([pair], credentials.authority, require_client_auth=True)
-        return Address(address.host, server.add_secure_port(str(address), tls))
     except OSError as error:
-        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
-    except RuntimeError:
-        cause = "it is not an address of this host, or the port is in use"
-    raise InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")
+        raise _refusal(address, "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror) from None
+
+
+def _refusal(address: Address, cause: str | None) -> InputError:
+    return InputError(f"Can't listen on {address}: {cause}. Choose another --listen.")

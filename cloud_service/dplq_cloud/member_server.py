@@ -18,7 +18,7 @@ _SECONDS_FOR_LAST_INPUTS = 0.1
 class MemberService(StreamService):
     def __init__(self, core: Core, gatherer: Gatherer, *, secure: bool) -> None:
         super().__init__(core, _SECONDS_FOR_LAST_INPUTS, len(gatherer.roster), secure=secure)
-        self._gatherer = gatherer
+        self.gatherer = gatherer
 
     async def Session(self, request_iterator: object, context: Context) -> None:
         await context.abort(Code.FAILED_PRECONDITION, "it serves a fleet, and this site's scenario has none")
@@ -27,12 +27,12 @@ class MemberService(StreamService):
         await self._serve(context, self._admit_member)
 
     def _cut_off_revoked(self) -> None:
-        for site in self._gatherer.sites.values():
-            if site.number in self._gatherer.roster.revoked:
+        for site in self.gatherer.sites.values():
+            if site.number in self.gatherer.roster.revoked:
                 self._streams[site.name].end(Code.PERMISSION_DENIED, f"site {site.name} has been revoked")
 
     async def _admit_member(self, first: Any, identity: str | None) -> Party:
-        gatherer, roster = self._gatherer, self._gatherer.roster
+        gatherer, roster = self.gatherer, self.gatherer.roster
         name = self._site_of(first, identity, lambda name: roster.names.number(name) is not None)
         number, quiet = roster.names.number(name), len(roster) > limits.LISTED_SITES
         assert number is not None

@@ -7,30 +7,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import grpc
 import numpy as np
 import uvloop
-from grpc_health.v1 import health, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from dplq.control.design import Scenario
-from dplq.errors import InputError, RunError
+from dplq.errors import InputError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.fleet_keys import read_keyholders
 from dplq.files.records import CloudRecords, TotalsRecords
 from dplq.problem.agent import Agent
 from dplq.problem.sites import Site, message_bytes, sites
 from dplq.problem.vectors import Origin
-from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
-from dplq.wire.control_pb2_grpc import add_ControlServicer_to_server
-from dplq.wire.diagnosis import certificate_fault
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading
-from dplq.wire.transport import server_options, silence_seconds
+from dplq.wire.transport import server_options, site_keepalive
 from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
 from dplq_cloud.fleet_server import FleetService
-from dplq_cloud.listening import bind
+from dplq_cloud.listening import bind, new_server, server_credentials
 from dplq_cloud.loop.coordinator import Coordinator, Round
 from dplq_cloud.monitoring.fleet import FleetTraces
 from dplq_cloud.monitoring.status import Core, Monitor, count_sites
@@ -41,6 +35,7 @@ from dplq_cloud.streams import StreamService
 log = logging.getLogger(__name__)
 
 DEFAULT_METRICS = Address("127.0.0.1", 9464)
+_BYTES_OF_A_KEY = 40
 
 
 @dataclass(frozen=True)
@@ -56,10 +51,14 @@ class CloudOptions:
 
 
 class _Calls(NamedTuple):
-    """`service` is made once there is an event loop. `sites` has the agents of each, and `readings` more metrics."""
+    """`service` is made once there is an event loop. `sites` has the agents of each, and `readings` more metrics.
+
+    `largest` is the size of the largest message that is expected.
+    """
 
     service: Callable[[], StreamService]
     sites: list[Sequence[Agent]]
+    largest: int
     readings: list[Reading]
 
 
@@ -71,9 +70,7 @@ def run_cloud(
     watch: Callable[[Round | FleetRound], None] | None = None,
 ) -> dict[str, Any]:
     scenario = bundle.scenario()  # designed here, before there is an event loop to block
-    credentials = None if options.insecure else bundle.credentials()
-    if credentials and (fault := certificate_fault(credentials)):
-        raise (InputError if fault.lasting else RunError)(f"No site would trust this cloud: {fault.cause}.")
+    credentials = server_credentials(bundle, insecure=options.insecure)
     monitor, secure = Monitor(), credentials is not None
     observers: list[Callable[[Any], None]] = [monitor.observe, *filter(None, [watch])]
 
@@ -94,12 +91,12 @@ def run_cloud(
     if isinstance(core, FleetCoordinator):
         observers += [*recorders, (totals := FleetTraces(core)).observe]
         keys = read_keyholders(bundle.folder, core.fleet.keyholders)
-        calls = _Calls(partial(FleetService, core, totals, keys, secure=secure), [scenario.agents], totals.readings())
+        service = partial(FleetService, core, totals, keys, secure=secure)
+        calls = _Calls(service, [scenario.agents], _BYTES_OF_A_KEY * len(core.roster), totals.readings())
     else:
         observers += [*recorders, (traces := Traces(core)).observe]
-        calls = _Calls(
-            partial(ControlService, core, traces, secure=secure), [r.site.agents for r in core.remotes.values()], []
-        )
+        own: list[Sequence[Agent]] = [remote.site.agents for remote in core.remotes.values()]
+        calls = _Calls(partial(ControlService, core, traces, secure=secure), own, max(map(message_bytes, own)), [])
     uvloop.run(_serve(core, monitor, calls, options, credentials, listening))
     return {
         "ticks": core.round - core.first_round,
@@ -117,15 +114,8 @@ async def _serve(
     credentials: Credentials | None,
     listening: Callable[[Address], None],
 ) -> None:
-    silence = max(silence_seconds(agents, core.period) for agents in calls.sites)
-    server, service = (
-        grpc.aio.server(options=server_options(silence, max(map(message_bytes, calls.sites)))),
-        calls.service(),
-    )
-    add_ControlServicer_to_server(service, server)
-    health_pb2_grpc.add_HealthServicer_to_server(monitor.health, server)
-    names = (wire.DESCRIPTOR.services_by_name["Control"].full_name, health.SERVICE_NAME, reflection.SERVICE_NAME)
-    reflection.enable_server_reflection(names, server)
+    keepalive, service = max(site_keepalive(agents, core.period) for agents in calls.sites), calls.service()
+    server = new_server(service, monitor.health, server_options(keepalive, calls.largest))
     address = bind(server, options.listen, credentials)
     if options.metrics:
         try:

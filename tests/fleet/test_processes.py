@@ -11,25 +11,10 @@ from scipy import optimize, stats
 import dplq
 from dplq.files.fleet_keys import new_signing_key
 from dplq.files.records import read_record
-from support.fleets import batteries, measured
+from support.fleets import KEYHOLDERS, batteries, keyholder, measured, sums
 from support.processes import rows, wait_for
 from support.room import room
 from support.scenarios import tanks, written
-
-KEYHOLDERS = ("utility", "co-op")
-
-
-def keyholder(processes, name, *flags):
-    bundle = processes.deployed / "keyholders" / name
-    return processes.dplq("keyholder", bundle, "--cloud", f"127.0.0.1:{processes.port}", "--json", *flags)
-
-
-def sums(processes, members, count=3):
-    """Waits for that many rounds in a row, all from now on, with so many members in their sum."""
-    start = len(rows(path := processes.records / "totals.csv"))
-    wait_for(
-        lambda: [int(row["members"]) for row in rows(path)[start:][-count:]] == [members] * count, f"{members} members"
-    )
 
 
 def edit(path, old, new):

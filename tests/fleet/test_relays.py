@@ -32,8 +32,8 @@ def assert_sum_is_of(closed, world, names):
 def test_plants_do_the_same_behind_relays_as_without(tmp_path):
     worlds = [World(in_sites(loaded(tmp_path, batteries()), 4), relays=relays) for relays in (0, 3)]
     for _ in range(30):
-        direct, relayed = (world.step(["s1"]) for world in worlds)
-        assert direct.released == relayed.released
+        direct, relayed = (world.step() for world in worlds)
+        assert np.array_equal(direct.released, relayed.released, equal_nan=True)
     assert np.array_equal(*(world.sites["s0"].true for world in worlds))
 
 

@@ -3,9 +3,10 @@
 from ruamel.yaml import YAML
 
 import dplq
+from support.processes import rows, wait_for
 from support.scenarios import document, written
 
-FLEETS = ("fleet", "demand-response")
+FLEETS, KEYHOLDERS = ("fleet", "demand-response"), ("utility", "co-op")
 
 
 def batteries(count=40, period=300, *, total=None, **fleet):
@@ -31,3 +32,24 @@ def measured(reference_data, **total):
     content = YAML(typ="safe").load(text)
     content["fleet"]["totals"]["power"] |= total
     return content
+
+
+def keyholder(processes, name, *flags):
+    bundle = processes.deployed / "keyholders" / name
+    return processes.dplq("keyholder", bundle, "--cloud", f"127.0.0.1:{processes.port}", "--json", *flags)
+
+
+def sums(processes, members, count=3):
+    """Waits for that many rounds in a row, all from now on, with so many members in their sum."""
+    start = len(rows(path := processes.records / "totals.csv"))
+    wait_for(
+        lambda: [int(row["members"]) for row in rows(path)[start:][-count:]] == [members] * count, f"{members} members"
+    )
+
+
+def relay(processes, *flags, port=0):
+    """Started, with the `port` that it listens on."""
+    addresses = ("--cloud", f"127.0.0.1:{processes.port}", "--listen", f"127.0.0.1:{port}")
+    started = processes.dplq("relay", processes.deployed / "relay", *addresses, "--json", *flags)
+    started.port = int(started.says(r"Listening on 127\.0\.0\.1:(\d+)")[1])
+    return started

@@ -18,7 +18,7 @@ OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1),
 def channel(port, bundle=None, *, anonymous=False):
     if bundle is None:
         return grpc.insecure_channel(f"127.0.0.1:{port}", OPTIONS)
-    own = Bundle.open(bundle, "cloud", "site", "operator").credentials()
+    own = Bundle.open(bundle, "cloud", "site", "operator", "relay").credentials()
     identity = () if anonymous else (own.key, own.certificate)
     return grpc.secure_channel(f"127.0.0.1:{port}", grpc.ssl_channel_credentials(own.authority, *identity), OPTIONS)
 
@@ -37,9 +37,9 @@ def serialised(message):
 class Session:
     """A stream to a cloud that sends whatever it is given: messages, or raw bytes."""
 
-    def __init__(self, connection, *messages):
+    def __init__(self, connection, *messages, method=SESSION):
         self._connection, self._outbox = connection, queue.Queue()
-        call = connection.stream_stream(SESSION, response_deserializer=wire.CloudMessage.FromString)
+        call = connection.stream_stream(method, response_deserializer=wire.CloudMessage.FromString)
         self.replies = call(iter(self._outbox.get, None), timeout=60)
         for message in messages:
             self.send(message)

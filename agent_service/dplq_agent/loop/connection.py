@@ -18,14 +18,16 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
 from dplq.wire.diagnosis import REFUSALS, diagnose, printable
-from dplq.wire.transport import open_channel, silence_seconds, transfer_seconds
+from dplq.wire.transport import open_channel, site_keepalive, transfer_seconds
 from dplq_agent.loop.base import Loop, Stream, received
 
 log = logging.getLogger(__name__)
 
 _FIRST_CONNECT_SECONDS = 2.0
 _SECONDS_TO_LEAVE = 0.3
-_SECONDS_PAST_SILENCE = 7
+_SECONDS_PAST_SILENCE = 5
+_PAUSE = 0.1, 0.4
+_SPREAD, _MOST_SPREAD = 0.4, 30.0  # in periods, and in seconds
 
 Code = grpc.StatusCode
 
@@ -37,7 +39,7 @@ class Connection:
         self._complaint, self._process = "", secrets.randbits(63)
         self._connect_seconds, self._shut_out_since = _FIRST_CONNECT_SECONDS, math.inf
         scenario = loop.protocol.scenario
-        self._silence = silence_seconds(scenario.agents, scenario.period)
+        self._keepalive = site_keepalive(scenario.agents, scenario.period)
         self._transfer, self._largest = transfer_seconds(scenario.agents), message_bytes(scenario.agents)
 
     async def run(self) -> None:
@@ -66,14 +68,20 @@ class Connection:
                 level = logging.WARNING if self._welcomed or lasting else logging.INFO
                 log.log(level, "No cloud at %s: %s. Trying again.", self._address, problem)
             self.connected, self._complaint = False, problem
-            await asyncio.sleep(random.uniform(0.1, 0.4) + lasting)
+            await asyncio.sleep(self._pause() + lasting)
+
+    def _pause(self) -> float:
+        """A fleet's thousands lose a relay at the same moment, so they come back spread over part of a period."""
+        scenario, (least, most) = self._loop.protocol.scenario, _PAUSE
+        spread = min(_SPREAD * scenario.period, _MOST_SPREAD) if scenario.fleet and self._loop.self_paced else 0
+        return random.uniform(least, max(most, spread))
 
     async def _session(self) -> None:
         async with open_channel(
             self._address,
             self._credentials,
             connect=self._connect_seconds,
-            silence=self._silence,
+            keepalive=self._keepalive,
             largest=self._largest,
         ) as channel:
             stub = ControlStub(channel)
@@ -140,7 +148,7 @@ class Connection:
             raise RunError(f"Another process has taken over as site {self._loop.protocol.name}.")
         if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
             self._shut_out_since = min(self._shut_out_since, time.monotonic())
-            return details, time.monotonic() - self._shut_out_since > self._silence + _SECONDS_PAST_SILENCE
+            return details, time.monotonic() - self._shut_out_since > sum(self._keepalive) + _SECONDS_PAST_SILENCE
         if error.code() == Code.UNIMPLEMENTED and self._loop.protocol.scenario.fleet:
             return "it is too old for fleets", True
         if error.code() in REFUSALS and not self.connected:

@@ -1,49 +1,83 @@
 """Splits a scenario into one bundle for each party."""
 
 import hashlib
-import ipaddress
-import json
 import logging
 import os
-import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dplq import limits
 from dplq.control.design import Scenario
-from dplq.errors import InputError
-from dplq.files.bundle import MANIFEST, Bundle, Manifest, Role
-from dplq.files.disk import accessing, keep_from_git, make_folder, read_bytes, require_version, write_atomically
+from dplq.errors import InputError, listed
+from dplq.files.bundle import MANIFEST, Bundle, Manifest
+from dplq.files.disk import accessing, keep_from_git, make_folder, read_bytes, write_atomically
 from dplq.files.fleet_keys import KEYHOLDERS, TERMS, encoded_keyholders, encoded_terms
 from dplq.files.scenario.writer import scenario_files
 from dplq.fleet.design import check_design
 from dplq.fleet.terms import Terms
 from dplq.problem.member_sites import MemberSites, member_part
 from dplq.problem.sites import count_sites, sites
-from dplq.wire.address import DEFAULT_PORT, Address
 from dplq_agent.privacy.release import require_releasable
 from dplq_cli.deployment.authority import Authority
 from dplq_cli.deployment.keyholders import given_keys, public_keys
+from dplq_cli.deployment.record import RECORD, Record
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-SERVICE = "cloud"
-"""The cloud's name under Compose and Kubernetes, which its certificate has if the authority allows."""
+SERVICE, RELAY_SERVICE = "cloud", "relay"
+"""Their names under Compose and Kubernetes, which their certificates have if the authority allows."""
 
-_RECORD = "deployment.json"
 _LOCAL = ["127.0.0.1", "localhost"]
+_SECRET = ("/authority/", "/agents/", "/cloud/", "/keyholders/", "/operator/", "/relay/", "/dispatcher/")
 
 
 @dataclass(frozen=True)
 class Deployment:
+    """Only a fleet has keyholders, a relay and a dispatcher."""
+
     folder: Path
     hosts: list[str]
     cloud: Bundle
     operator: Bundle
     sites: list[Bundle]
     keyholders: list[Bundle]
+    relay: Bundle | None = None
+    dispatcher: Bundle | None = None
+
+
+class Issuer:
+    """Writes the bundles of one deployment, and gives them to `owner`."""
+
+    def __init__(self, folder: Path, record: Record, authority: Authority, owner: int | None) -> None:
+        self._folder, self._record, self._authority, self._owner = folder, record, authority, owner
+        self.cloud = Manifest("cloud", record.deployment, record.hosts[0], record.port)
+
+    def site(self, name: str, part: dict[str, bytes], more: dict[str, bytes]) -> Bundle:
+        manifest, record = replace(self.cloud, role="site", site=name), self._record
+        if record.relay_hosts:
+            manifest = replace(manifest, host=record.relay_hosts[0], port=record.relay_port or record.port)
+        return self.write(f"agents/{name}", manifest, more, part)
+
+    def write(
+        self,
+        path: str,
+        manifest: Manifest,
+        files: dict[str, bytes] | None = None,
+        scenario: dict[str, bytes] | None = None,
+        hosts: Sequence[str] = (),
+    ) -> Bundle:
+        """`files` are always replaced, and those of the `scenario` unless it has been edited."""
+        self._authority.equip(place := make_folder(self._folder / path, private=True), manifest.identity, hosts)
+        for name, data in ({MANIFEST: manifest.encoded()} | (files or {})).items():
+            write_atomically(place / name, data, private=True)
+        if scenario:
+            _write_scenario(place, scenario)
+        if self._owner is not None:
+            with accessing(place, "give away"):
+                for each in (place, *place.iterdir()):
+                    os.chown(each, self._owner, self._owner)
+        return Bundle(place, manifest)
 
 
 def write_bundles(
@@ -53,54 +87,52 @@ def write_bundles(
     own_authority: tuple[Path | None, Path | None] = (None, None),
     owner: int | None = None,
     keyholder_keys: Sequence[str] = (),
+    relay_hosts: Sequence[str] = (),
 ) -> Deployment:
-    """Run again, this keeps the deployment's id, its keys, and the names that its cloud had."""
-    parts, names = _parts(scenario), scenario.fleet.keyholders if scenario.fleet else ()
+    """Run again, this keeps the deployment's id, its keys, and the names that its cloud and relays had."""
+    names = scenario.fleet.keyholders if scenario.fleet else ()
     keys = given_keys(keyholder_keys, names)
+    require_owners(owner)
+    if relay_hosts and not scenario.fleet:
+        raise InputError("--relay-host is for a fleet, and this scenario has no `fleet` block.")
+    new = not (folder / RECORD).exists()
+    record = Record() if new else Record.read(folder)
+    record.add_hosts(cloud_hosts, relay_hosts)
+    parts = _parts(scenario)
+    keep_from_git(make_folder(folder), *_SECRET, "/kubernetes.yaml")
+    authority = Authority.open(folder / "authority", record.deployment, own_authority, new=new)
+    record.hosts = _vouched(authority, record.hosts or _LOCAL, SERVICE)
+    of_relays = record.relay_hosts or [host for host in record.hosts if host != SERVICE]
+    of_relays = _vouched(authority, of_relays, RELAY_SERVICE) if scenario.fleet else []
+    record.write(folder)
+
+    issuer, agents = Issuer(folder, record, authority, owner), make_folder(folder / "agents")
+    if former := sorted(path.name for path in agents.iterdir() if path.name not in parts):
+        log.warning("%s also has %s, no longer in the scenario. The cloud will refuse them.", agents, listed(former))
+    known = {KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))} if names else {}
+    cloud = issuer.cloud
+    deployment = Deployment(
+        folder,
+        record.hosts,
+        issuer.write("cloud", cloud, known, scenario_files(scenario, private=False), record.hosts),
+        issuer.write("operator", replace(cloud, role="operator")),
+        [issuer.site(name, part, known) for name, part in parts.items()],
+        [],
+    )
+    if not scenario.fleet:
+        return deployment
+    terms = {TERMS: encoded_terms(Terms.of(scenario.fleet, scenario.period))}
+    return replace(
+        deployment,
+        keyholders=[issuer.write(f"keyholders/{n}", replace(cloud, role="keyholder", site=n), terms) for n in names],
+        relay=issuer.write("relay", replace(cloud, role="relay", listen=record.relay_port), hosts=of_relays),
+        dispatcher=issuer.write("dispatcher", replace(cloud, role="dispatcher")),
+    )
+
+
+def require_owners(owner: int | None) -> None:
     if owner is not None and not hasattr(os, "chown"):
         raise InputError("--owner needs Linux or macOS. Containers on Windows can read the bundles without it.")
-    new = not (folder / _RECORD).exists()
-    identifier, hosts, port = (secrets.token_hex(8), [], DEFAULT_PORT) if new else _recorded(folder / _RECORD)
-    given = [_address(text, port) for text in cloud_hosts]
-    port = given[0].port if given else port
-    keep_from_git(
-        make_folder(folder), "/authority/", "/agents/", "/cloud/", "/keyholders/", "/operator/", "/kubernetes.yaml"
-    )
-    authority = Authority.open(folder / "authority", identifier, own_authority, new=new)
-    hosts = _vouched(authority, [*(address.host for address in given), *hosts] or _LOCAL)
-    record = {"version": VERSION, "deployment": identifier, "hosts": hosts, "port": port}
-    write_atomically(folder / _RECORD, json.dumps(record, indent=1).encode())
-
-    of_fleet: dict[Role, dict[str, bytes]] = {}
-    if scenario.fleet:
-        of_fleet["site"] = of_fleet["cloud"] = {
-            KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))
-        }
-        of_fleet["keyholder"] = {TERMS: encoded_terms(Terms.of(scenario.fleet, scenario.period))}
-
-    def write(place: Path, manifest: Manifest, files: dict[str, bytes]) -> Bundle:
-        authority.equip(make_folder(place, private=True), manifest.identity, hosts if manifest.role == "cloud" else ())
-        for name, data in ({MANIFEST: manifest.encoded()} | of_fleet.get(manifest.role, {})).items():
-            write_atomically(place / name, data, private=True)
-        if files:
-            _write_scenario(place, files)
-        if owner is not None:
-            with accessing(place, "give away"):
-                for path in (place, *place.iterdir()):
-                    os.chown(path, owner, owner)
-        return Bundle(place, manifest)
-
-    cloud, agents = Manifest("cloud", identifier, hosts[0], port), make_folder(folder / "agents")
-    if former := sorted(path.name for path in agents.iterdir() if path.name not in parts):
-        log.warning("%s also has %s, no longer in the scenario. The cloud will refuse them.", agents, ", ".join(former))
-    return Deployment(
-        folder,
-        hosts,
-        write(folder / "cloud", cloud, scenario_files(scenario, private=False)),
-        write(folder / "operator", replace(cloud, role="operator"), {}),
-        [write(agents / name, replace(cloud, role="site", site=name), files) for name, files in parts.items()],
-        [write(folder / "keyholders" / name, replace(cloud, role="keyholder", site=name), {}) for name in names],
-    )
 
 
 def _parts(scenario: Scenario) -> dict[str, dict[str, bytes]]:
@@ -116,17 +148,17 @@ def _parts(scenario: Scenario) -> dict[str, dict[str, bytes]]:
     return {name: scenario_files(part, private=True) for name, part in own}
 
 
-def _vouched(authority: Authority, hosts: list[str]) -> list[str]:
-    """The names for the cloud's certificate."""
-    if authority.vouches_for(names := list(dict.fromkeys([*hosts, SERVICE]))):
+def _vouched(authority: Authority, hosts: list[str], service: str) -> list[str]:
+    """The names for the certificate of the cloud, or of the relays."""
+    if authority.vouches_for(names := list(dict.fromkeys([*hosts, service]))):
         return names
-    names.remove(SERVICE)
+    names.remove(service)
     if not (names and authority.vouches_for(names)):
         raise InputError(
             f"With certificates from this authority, no site could connect to {', '.join(hosts)}. Its name "
-            "constraints must allow each --cloud-host."
+            f"constraints must allow each --{service}-host."
         )
-    log.warning("The authority's name constraints forbid the name `cloud`, so the container files won't connect.")
+    log.warning("The authority's name constraints forbid the name `%s`, so the container files won't connect.", service)
     return names
 
 
@@ -148,24 +180,3 @@ def _write_scenario(place: Path, files: dict[str, bytes]) -> None:
             earlier.unlink()
     for name, data in files.items():
         write_atomically(place / name, stamped(data) if name == path.name else data, private=True)
-
-
-def _address(text: str, port: int) -> Address:
-    try:
-        address = Address(str(ipaddress.ip_address(text)), port)
-    except ValueError:
-        address = Address.parse(text, "--cloud-host", port)
-    if address.host in ("0.0.0.0", "::") or not address.port:
-        raise InputError(f"--cloud-host must be a name or address that sites can dial, not {text!r}.")
-    return address
-
-
-def _recorded(path: Path) -> tuple[str, list[str], int]:
-    data = read_bytes(path)
-    try:
-        record = json.loads(data)
-        version, found = (record["version"], (str(record["deployment"]), list(record["hosts"]), int(record["port"])))
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Restore it: sites find their state by the id in it.") from None
-    require_version(path, version, VERSION)
-    return found

@@ -47,6 +47,14 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
         (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites):,}): dplq agent {sites[0]}"),
         *(_keyholder_row(bundle.folder) for bundle in deployment.keyholders),
+        *(
+            (str(bundle.folder), f"for {whom}: dplq {command} {bundle.folder}{more}")
+            for bundle, whom, command, more in (
+                (deployment.relay, "each relay", "relay", ""),
+                (deployment.dispatcher, "whoever sets the targets", "dispatch", " --list"),
+            )
+            if bundle
+        ),
         (str(deployment.operator.folder), f"for the operator: dplq status {deployment.operator.folder}"),
         (str(deployment.folder / "authority"), "stays here: it issues the certificates"),
         *(
@@ -85,6 +93,17 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
             for name in fleet["keyholders"]
         ]
         yield Table(f"Keyholders; rounds without a sum: {fleet['rounds_without_sum']:,}", ["", ""], keyholders)
+        relays = [
+            (
+                _printable(one["name"]),
+                f"{one['sites']:,}",
+                f"{1000 * one['lateness']:.1f} ms",
+                _printable(one["address"]),
+            )
+            for one in fleet["relays"]
+        ]
+        if relays:
+            yield Table(f"Relays: {len(relays):,}", ["relay", "sites", "lateness", "address"], relays)
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
     causes = [(site["name"], cause) for site in sites if (cause := site["alarm"] or site["left_out"])]
     if causes:

@@ -32,7 +32,8 @@ class Monitor:
         self.health = health.aio.HealthServicer()
         self.rounds = 0
         self._first = self._latest = self._latency = 0.0
-        self._latest_with_report = -math.inf
+        self._latest_with_report, self._serving = -math.inf, False
+        self._beat = self._began = time.monotonic()
         self._histogram: Callable[[float], None] | None = None
 
     @property
@@ -57,6 +58,12 @@ class Monitor:
         alarmed = by_site(lambda remote: bool(remote.alarm))
         readings: list[Reading] = [
             ("dplq_ticks_total", "Ticks that this process has closed.", lambda: self.rounds),
+            ("dplq_period_seconds", "The scenario's period.", lambda: core.period),
+            (
+                "dplq_idle_seconds",
+                "Since the last tick, or the start.",
+                lambda: time.monotonic() - (self._latest or self._began),
+            ),
             ("dplq_missed_reports_total", "Reports that the cloud had to predict for.", lambda: core.missed),
             ("dplq_connected_sites", "Sites with a live stream.", lambda: _connected(core)),
             ("dplq_sites", "Sites in the scenario.", lambda: count_sites(core)),
@@ -65,7 +72,8 @@ class Monitor:
             ("dplq_site_missed_reports_total", "The site's reports that were predicted.", by_site(lambda r: r.missed)),
             *more,
         ]
-        registry, meaning = (serve_metrics(address, readings), "From the start of a tick until its inputs are ready.")
+        registry = serve_metrics(address, readings, beat=lambda: self._beat, ready=lambda: self._serving)
+        meaning = "From the start of a tick until its inputs are ready."
         latency = Histogram("dplq_tick_latency_seconds", meaning, buckets=_LATENCY_BUCKETS, registry=registry)
         self._histogram = latency.observe
 
@@ -74,6 +82,7 @@ class Monitor:
         await self.health.set(JOINS_SERVICE, _Health.SERVING)
         shown: dict[str, bool] = {}
         while True:
+            self._beat, self._serving = time.monotonic(), True
             silence = max(2, 3 * core.period) if core.realtime else 2
             ticking = time.monotonic() - self._latest_with_report < silence
             calm = not _has_alarm(core)

@@ -14,18 +14,22 @@ if TYPE_CHECKING:
 VERSION = 1
 MANIFEST, AUTHORITY, CERTIFICATE, KEY = "bundle.json", "ca.crt", "tls.crt", "tls.key"
 
-Role = Literal["cloud", "site", "operator", "keyholder"]
+Role = Literal["cloud", "site", "operator", "keyholder", "relay", "dispatcher"]
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """`host` and `port` are the cloud's, unless a flag says otherwise. `site` is a site's name, or a keyholder's."""
+    """`host` and `port` are the cloud's, unless a flag says otherwise. `site` is a site's name, or a keyholder's.
+
+    `listen` is the port at which sites dial a relay.
+    """
 
     role: Role
     deployment: str
     host: str
     port: int
     site: str = ""
+    listen: int | None = None
 
     @property
     def identity(self) -> str:
@@ -33,7 +37,8 @@ class Manifest:
         return f"{self.role}:{self.site}" if self.site else self.role
 
     def encoded(self) -> bytes:
-        return json.dumps({"version": VERSION, **asdict(self)}, indent=1).encode() + b"\n"
+        fields = {key: value for key, value in asdict(self).items() if value is not None}
+        return json.dumps({"version": VERSION, **fields}, indent=1).encode() + b"\n"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import grpc
 
@@ -13,6 +14,9 @@ from dplq.wire.address import Address
 
 JOINS_SERVICE, LOOP_SERVICE, PLANTS_SERVICE = "dplq.joins", "dplq.loop", "dplq.plants"
 
+Options = list[tuple[str, int | str]]
+
+_LEAST_IDLE, _MOST_IDLE = 2.0, 60.0
 _LEAST_SILENCE, _MOST_SILENCE_FOR_PERIOD = 3.0, 30.0
 _FIRST_WINDOW = 65_535  # bytes that HTTP/2 lets a peer send before it must hear back
 
@@ -22,14 +26,33 @@ def transfer_seconds(agents: Sequence[Agent]) -> float:
     return message_bytes(agents) / limits.LEAST_BYTES_PER_SECOND
 
 
-def silence_seconds(agents: Sequence[Agent], period: float) -> float:
-    """How long a ping may go unanswered. It can be queued behind a message, and a slow loop can bear a slow link."""
-    return max(_LEAST_SILENCE, min(period, _MOST_SILENCE_FOR_PERIOD)) + transfer_seconds(agents)
+class Keepalive(NamedTuple):
+    """A peer is pinged after `idle` seconds without a word from it, and given up if `silence` follows."""
+
+    idle: float = _LEAST_IDLE
+    silence: float = limits.JOIN_SECONDS
 
 
-def server_options(silence: float, largest: int) -> list[tuple[str, int | str]]:
+_USUAL = Keepalive()
+
+
+def site_keepalive(agents: Sequence[Agent], period: float) -> Keepalive:
+    """A ping can be queued behind a message, and a slow loop can bear a slow link."""
+    if agents[0].member:
+        return member_keepalive(period)
+    return Keepalive(silence=max(_LEAST_SILENCE, min(period, _MOST_SILENCE_FOR_PERIOD)) + transfer_seconds(agents))
+
+
+def member_keepalive(period: float) -> Keepalive:
+    """Each round shows both ends alive, so thousands of healthy streams need no pings. Routers forget after minutes."""
+    silence = max(_LEAST_SILENCE, min(0.3 * period, _MOST_SILENCE_FOR_PERIOD))
+    return Keepalive(max(_LEAST_IDLE, min(1.2 * period, _MOST_IDLE)), silence)
+
+
+def server_options(keepalive: Keepalive, largest: int, most: int = limits.MESSAGE_BYTES) -> Options:
+    """`largest` is the size of the largest message that is expected, and `most` of one that is taken at all."""
     return [
-        *_both_ends(silence, largest),
+        *_both_ends(keepalive, largest, most),
         # Otherwise a second cloud binds the same port, and takes half of the sites.
         ("grpc.so_reuseport", 0),
         # Otherwise a site that waits is dropped for its keepalive pings.
@@ -45,12 +68,14 @@ def open_channel(
     name: str | None = None,
     *,
     connect: float = limits.JOIN_SECONDS,
-    silence: float = limits.JOIN_SECONDS,
+    keepalive: Keepalive = _USUAL,
     largest: int = limits.MESSAGE_BYTES,
 ) -> grpc.aio.Channel:
     """Plaintext without `credentials`. `name` is what the certificate must have, if not the host dialled."""
     options = [
-        *_both_ends(silence, largest),
+        *_both_ends(keepalive, largest, limits.MESSAGE_BYTES),
+        # A name may stand for many relays. Each site would otherwise take the one that the resolver sorts first.
+        ("grpc.service_config", '{"loadBalancingConfig": [{"pick_first": {"shuffleAddressList": true}}]}'),
         # A channel of its own inherits no backoff, and no address, from an earlier try.
         ("grpc.use_local_subchannel_pool", 1),
         # In spite of its name, this is the time allowed for one attempt to connect.
@@ -68,14 +93,14 @@ def open_channel(
     return grpc.aio.secure_channel(f"dns:///{address}", tls, options)
 
 
-def _both_ends(silence: float, largest: int) -> list[tuple[str, int | str]]:
+def _both_ends(keepalive: Keepalive, largest: int, most: int) -> Options:
     return [
-        ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+        ("grpc.max_receive_message_length", most),
         ("grpc.max_send_message_length", limits.MESSAGE_BYTES),
         # A silent peer is noticed in time only if all three are set.
-        ("grpc.keepalive_time_ms", 2000),
-        ("grpc.keepalive_timeout_ms", int(1000 * silence)),
-        ("grpc.http2.ping_timeout_ms", int(1000 * silence)),
+        ("grpc.keepalive_time_ms", int(1000 * keepalive.idle)),
+        ("grpc.keepalive_timeout_ms", int(1000 * keepalive.silence)),
+        ("grpc.http2.ping_timeout_ms", int(1000 * keepalive.silence)),
         ("grpc.keepalive_permit_without_calls", 1),
         ("grpc.http2.max_pings_without_data", 0),
         # These pings size the window for large messages. With small ones they only wake both ends.

@@ -1,0 +1,62 @@
+"""deployment.json: what one run of `dplq deploy` must know of those before it."""
+
+import ipaddress
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Self
+
+from dplq.errors import InputError
+from dplq.files.disk import read_bytes, require_version, write_atomically
+from dplq.wire.address import DEFAULT_PORT, Address
+
+VERSION = 1
+RECORD = "deployment.json"
+
+
+@dataclass
+class Record:
+    """`hosts` are the cloud's names. Sites dial the first of `relay_hosts` instead, if there are any."""
+
+    deployment: str = field(default_factory=lambda: secrets.token_hex(8))
+    hosts: list[str] = field(default_factory=list)
+    port: int = DEFAULT_PORT
+    relay_hosts: list[str] = field(default_factory=list)
+    relay_port: int | None = None
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        data = read_bytes(path := folder / RECORD)
+        try:
+            found = json.loads(data)
+            version, record = found["version"], cls(str(found["deployment"]), list(found["hosts"]), int(found["port"]))
+            if "relay_hosts" in found:
+                record.relay_hosts, record.relay_port = list(found["relay_hosts"]), int(found["relay_port"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is damaged. Restore it: sites find their state by the id in it.") from None
+        require_version(path, version, VERSION)
+        return record
+
+    def write(self, folder: Path) -> None:
+        given = {key: value for key, value in asdict(self).items() if value}
+        write_atomically(folder / RECORD, json.dumps({"version": VERSION, **given}, indent=1).encode())
+
+    def add_hosts(self, of_cloud: Sequence[str], of_relays: Sequence[str]) -> None:
+        """From the flags. The new ones come first, and the first one's port holds."""
+        if given := [_address(text, "--cloud-host", self.port) for text in of_cloud]:
+            self.hosts, self.port = [*(address.host for address in given), *self.hosts], given[0].port
+        if given := [_address(text, "--relay-host", self.relay_port or self.port) for text in of_relays]:
+            hosts = [*(address.host for address in given), *self.relay_hosts]
+            self.relay_hosts, self.relay_port = list(dict.fromkeys(hosts)), given[0].port
+
+
+def _address(text: str, flag: str, port: int) -> Address:
+    try:
+        address = Address(str(ipaddress.ip_address(text)), port)
+    except ValueError:
+        address = Address.parse(text, flag, port)
+    if address.host in ("0.0.0.0", "::") or not address.port:
+        raise InputError(f"{flag} must be a name or address that sites can dial, not {text!r}.")
+    return address

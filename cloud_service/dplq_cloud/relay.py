@@ -1,0 +1,131 @@
+"""The relay process: it holds the streams of many sites, and one to the cloud. It stores nothing.
+
+It listens only once the cloud has sent it a roster, and it keeps its sites while the cloud is away.
+"""
+
+import asyncio
+import logging
+import socket
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+import uvloop
+from grpc_health.v1 import health, health_pb2
+
+from dplq import limits
+from dplq.errors import PeerError
+from dplq.files.bundle import Bundle
+from dplq.wire import control_pb2 as wire
+from dplq.wire.address import Address
+from dplq.wire.dialling import Dialler
+from dplq.wire.lifetime import until_first_ends, until_signalled
+from dplq.wire.metrics import Reading, serve_metrics
+from dplq.wire.transport import JOINS_SERVICE, member_keepalive, server_options
+from dplq_cloud.fleet.gatherer import Gatherer
+from dplq_cloud.fleet.roster import Roster
+from dplq_cloud.listening import bind, new_server, require_free, server_credentials
+from dplq_cloud.relay_server import RelayService
+
+log = logging.getLogger(__name__)
+
+_STATUS_SECONDS = 5
+_BYTES_OF_A_GROUP = 2 * limits.NAME_BYTES + 32
+
+
+@dataclass(frozen=True)
+class RelayOptions:
+    listen: Address
+    cloud: Address
+    insecure: bool = False
+    metrics: Address | None = None
+
+
+def run_relay(bundle: Bundle, options: RelayOptions) -> dict[str, Any]:
+    require_free(options.listen)
+    relay = _Relay(bundle, options)
+    signalled = uvloop.run(relay.run())
+    return {"rounds": relay.rounds, "finished": not signalled}
+
+
+class _Relay:
+    def __init__(self, bundle: Bundle, options: RelayOptions) -> None:
+        self._options, self._address = options, options.listen
+        self._credentials = server_credentials(bundle, insecure=options.insecure)
+        self._cloud = Dialler(options.cloud, self._credentials, "Relay")
+        self._serving: tuple[grpc.aio.Server, RelayService] | None = None
+        self.rounds, self._beat = 0, time.monotonic()
+
+    @property
+    def _sites(self) -> int:
+        return len(self._serving[1].gatherer.sites) if self._serving else 0
+
+    async def run(self) -> bool:
+        if self._options.metrics:
+            serve_metrics(self._options.metrics, self._readings(), beat=lambda: self._beat, ready=self._is_ready)
+        try:
+            return await until_signalled(self._cloud.run(self._session), self._keep_log())
+        finally:
+            await self._stop_serving()
+
+    def _is_ready(self) -> bool:
+        return self._serving is not None
+
+    async def _session(self) -> None:
+        await self._cloud.send(wire.RelayMessage(join=wire.RelayJoin(name=socket.gethostname())))
+        welcome, roster = await self._cloud.receive(), await self._cloud.receive()
+        if not (welcome and welcome.HasField("welcome") and roster and roster.HasField("roster")):
+            raise PeerError("it did not begin with a welcome and a roster")
+        service = await self._service_for(Roster(roster.roster), welcome.welcome.clock == wire.CLOCK_REALTIME)
+
+        async def send() -> None:
+            while True:
+                await self._cloud.send(await outbox.get())
+
+        async def receive() -> None:
+            while message := await self._cloud.receive():
+                service.hear(message)
+                self.rounds += message.HasField("inputs")
+                if message.inputs.last:
+                    return
+
+        with service.linked(roster) as outbox:
+            await until_first_ends(send(), receive())
+
+    async def _service_for(self, roster: Roster, realtime: bool) -> RelayService:
+        """Sites that were admitted for another scenario or clock must join again."""
+        if self._serving:
+            gatherer = self._serving[1].gatherer
+            if gatherer.realtime == realtime and gatherer.roster.admits_as(roster):
+                return self._serving[1]
+            await self._stop_serving()
+        gatherer = Gatherer(roster, realtime=realtime, pause=1 / limits.ARRIVALS_PER_SECOND)
+        service, probes = RelayService(gatherer, secure=self._credentials is not None), health.aio.HealthServicer()
+        await probes.set(JOINS_SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        largest = limits.REPORT_BYTES + _BYTES_OF_A_GROUP * max(len(span.groups) for span in roster.message.spans)
+        server = new_server(service, probes, server_options(member_keepalive(roster.period), largest, largest))
+        self._address, self._serving = bind(server, self._address, self._credentials), (server, service)
+        await server.start()
+        log.info("Listening on %s for any of %d sites.", self._address, len(roster))
+        return service
+
+    async def _stop_serving(self) -> None:
+        if self._serving:
+            (server, service), self._serving = self._serving, None
+            service.stop()
+            await server.stop(grace=5 if service.outcome.done() else 0.3)
+
+    async def _keep_log(self) -> None:
+        while True:
+            self._beat = time.monotonic()
+            await asyncio.sleep(_STATUS_SECONDS)
+            link = "connected" if self._cloud.connected else "no cloud"
+            log.info("%d sites; %s; %d rounds so far.", self._sites, link, self.rounds)
+
+    def _readings(self) -> list[Reading]:
+        return [
+            ("dplq_relay_sites", "Sites with a live stream to this relay.", lambda: self._sites),
+            ("dplq_relay_connected", "Whether the relay has a stream to the cloud.", lambda: self._cloud.connected),
+            ("dplq_relay_rounds_total", "Rounds whose inputs it has passed on.", lambda: self.rounds),
+        ]
