@@ -1,24 +1,29 @@
 """Gathers the commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from dplq_cli import operate, study
+from dplq_cli import fleets, operate, study
 
 # Plain help, since the boxed kind gives every flag the type <bool>.
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+
+def _first_sentence(command: object) -> str:
+    return str(command.__doc__).partition(". ")[0].rstrip(".") + "."
+
+
+command: Callable[..., None]
 for command in (
     *(study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
     *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.keyholder, operate.relay),
     *(operate.status, operate.health, operate.ledger),
 ):
-    app.command(short_help=str(command.__doc__).partition(". ")[0].rstrip(".") + ".")(command)
-# A negative value would otherwise be taken for a flag.
-app.command(
-    short_help="Change a set point, with no restart and no release.", context_settings={"ignore_unknown_options": True}
-)(operate.set_reference)
+    app.command(short_help=_first_sentence(command))(command)
+for command in (operate.set_reference, fleets.dispatch):  # a negative value would otherwise be taken for a flag
+    app.command(short_help=_first_sentence(command), context_settings={"ignore_unknown_options": True})(command)
 
 
 def _show_version(wanted: bool) -> None:

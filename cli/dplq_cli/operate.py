@@ -128,6 +128,9 @@ def cloud(
     clock: ClockOption = Clock.realtime,
     patience: Annotated[float, Option(help="Seconds to wait for sites: to start, and in lockstep each tick.")] = 30,
     out: Out = None,
+    state: Annotated[
+        Path | None, Option(metavar="DIR", help="For a fleet's dispatches. By default under ~/.local/state/dplq.")
+    ] = None,
     metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Or `off`. By default 127.0.0.1:9464.")] = None,
     insecure: Insecure = False,
     log_format: Logs = LogFormat.plain,
@@ -147,7 +150,8 @@ def cloud(
     options.warn_of(insecure=insecure)
     address = Address.parse(listen or "0.0.0.0", "--listen", bundle.manifest.port)
     exposed = None if metrics == "off" else Address.parse(metrics, "--metrics", 9464) if metrics else DEFAULT_METRICS
-    result = run_cloud(bundle, CloudOptions(address, clock == Clock.realtime, patience, ticks, out, insecure, exposed))
+    settings = CloudOptions(address, clock == Clock.realtime, patience, ticks, out, insecure, exposed, state=state)
+    result = run_cloud(bundle, settings)
     log.info("Stopped after %d ticks, with %d reports missed.", result["ticks"], result["missed"])
     if as_json:
         options.print_json(result)

@@ -3,18 +3,19 @@
 import itertools
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dplq import limits
-from dplq.errors import MismatchError, PeerError
+from dplq.errors import InputError, MismatchError, PeerError, RunError
 from dplq.fleet.masks import is_signed, is_usable
 from dplq.wire import control_pb2 as wire
 from dplq.wire.diagnosis import printable
 from dplq_cloud.fleet.coordinator import KEYHOLDER, RELAY, FleetCoordinator
+from dplq_cloud.fleet.dispatches import Order
 from dplq_cloud.fleet.gatherer import Outgoing
 from dplq_cloud.member_server import MemberService
-from dplq_cloud.monitoring.fleet import FleetTraces, fleet_status
+from dplq_cloud.monitoring.fleet import FleetTraces, dispatches_of, fleet_status
 from dplq_cloud.streams import Code, Context, Party, RefusalError
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,43 @@ class FleetService(MemberService):
     async def Trace(self, request: wire.TraceRequest, context: Context) -> wire.TraceReply:
         await self._require_operator(context)
         return self._traces.reply(request)
+
+    async def AddDispatch(self, request: wire.DispatchRequest, context: Context) -> wire.Dispatch:
+        core = self._core
+        if request.HasField("start") and not core.realtime:
+            await context.abort(Code.INVALID_ARGUMENT, "A cloud in lockstep has no time of day. Give a delay instead.")
+        return await self._change(context, lambda: core.dispatches.add(request, core.clock(), core.enrolled))
+
+    async def CancelDispatch(self, request: wire.CancelRequest, context: Context) -> wire.Dispatch:
+        return await self._change(context, lambda: self._core.dispatches.cancel(request.id, self._core.clock()))
+
+    async def ListDispatches(self, request: wire.StatusRequest, context: Context) -> wire.DispatchList:
+        await self._require_dispatcher(context, "operator")
+        return wire.DispatchList(dispatches=dispatches_of(self._core))
+
+    async def _change(self, context: Context, change: Callable[[], Order]) -> wire.Dispatch:
+        await self._require_dispatcher(context)
+        try:
+            order = change().message(self._core.clock())
+        except (InputError, RunError) as error:
+            await context.abort(Code.INVALID_ARGUMENT if isinstance(error, InputError) else Code.INTERNAL, str(error))
+        kind = "at most" if order.at_most else "at"
+        log.info(
+            "Dispatch %d, %s %s %g for %g s, is %s.",
+            order.id,
+            order.total,
+            kind,
+            order.value,
+            order.end - order.start,
+            order.state,
+        )
+        return order
+
+    async def _require_dispatcher(self, context: Context, *others: str) -> None:
+        if self._secure and (identity := self._identity(context)) not in ("dispatcher", *others):
+            await context.abort(
+                Code.PERMISSION_DENIED, f"That needs the dispatcher's certificate, and this is the {identity}'s."
+            )
 
     async def _admit_relay(self, first: Any, identity: str | None) -> Party:
         if identity not in (None, "relay"):

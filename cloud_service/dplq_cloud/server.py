@@ -44,7 +44,7 @@ class ControlService(StreamService):
     async def Member(self, request_iterator: object, context: Context) -> None:
         await context.abort(Code.FAILED_PRECONDITION, "its scenario has no fleet")
 
-    Keyholder = Relay = Member
+    Keyholder = Relay = AddDispatch = CancelDispatch = ListDispatches = Member
 
     async def Status(self, request: wire.StatusRequest, context: Context) -> wire.StatusReply:
         await self._require_operator(context)

@@ -1,7 +1,7 @@
 """The cloud process, from its bundle to its exit."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading
 from dplq.wire.transport import server_options, site_keepalive
 from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
+from dplq_cloud.fleet_files import keep_deliveries, restore_dispatches
 from dplq_cloud.fleet_server import FleetService
 from dplq_cloud.listening import bind, new_server, server_credentials
 from dplq_cloud.loop.coordinator import Coordinator, Round
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_METRICS = Address("127.0.0.1", 9464)
 _BYTES_OF_A_KEY = 40
+_STATE = ".cloud"  # no site can have this name
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,21 @@ class CloudOptions:
     insecure: bool = False
     metrics: Address | None = None
     pace: float = 0
+    state: Path | None = None
+    """Where a fleet's dispatches are kept."""
 
 
 class _Calls(NamedTuple):
     """`service` is made once there is an event loop. `sites` has the agents of each, and `readings` more metrics.
 
-    `largest` is the size of the largest message that is expected.
+    `largest` is the size of the largest message that is expected. `jobs` gives what runs beside the service.
     """
 
     service: Callable[[], StreamService]
     sites: list[Sequence[Agent]]
     largest: int
     readings: list[Reading]
+    jobs: Callable[[Any], list[Coroutine[Any, Any, None]]] = lambda _: []
 
 
 def run_cloud(
@@ -92,7 +97,12 @@ def run_cloud(
         observers += [*recorders, (totals := FleetTraces(core)).observe]
         keys = read_keyholders(bundle.folder, core.fleet.keyholders)
         service = partial(FleetService, core, totals, keys, secure=secure)
-        calls = _Calls(service, [scenario.agents], _BYTES_OF_A_KEY * len(core.roster), totals.readings())
+        restore_dispatches(core, state := options.state or bundle.manifest.state_home() / _STATE)
+
+        def jobs(_: FleetService) -> list[Coroutine[Any, Any, None]]:
+            return [keep_deliveries(core, state)]
+
+        calls = _Calls(service, [scenario.agents], _BYTES_OF_A_KEY * len(core.roster), totals.readings(), jobs)
     else:
         observers += [*recorders, (traces := Traces(core)).observe]
         own: list[Sequence[Agent]] = [remote.site.agents for remote in core.remotes.values()]
@@ -133,7 +143,7 @@ async def _serve(
         await service.outcome
 
     try:
-        await until_signalled(run(), monitor.keep_health(core), monitor.keep_log(core))
+        await until_signalled(run(), monitor.keep_health(core), monitor.keep_log(core), *calls.jobs(service))
     finally:
         service.stop()
         await server.stop(grace=5 + service.transfer if core.finished else 0.3)

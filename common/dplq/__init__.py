@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dplq.study.fleet.sizing import FleetAnalysis, FleetCalibration, analyze_fleet, calibrate_fleet
     from dplq.study.plots.tradeoff import plot_tradeoff
     from dplq.study.simulation import Simulation, simulate
+    from dplq.wire.dispatcher import Dispatch, Dispatcher
 
 __all__ = [
     "Agent",
@@ -30,6 +31,8 @@ __all__ = [
     "Blocks",
     "Budget",
     "CostCalibration",
+    "Dispatch",
+    "Dispatcher",
     "Disturbance",
     "ErrorCalibration",
     "Fleet",
@@ -66,7 +69,9 @@ def load(scenario: str | PathLike[str]) -> Scenario:
 
 
 def __getattr__(name: str) -> Any:
-    """`dplq.study` is loaded on first use, so that the services never load it."""
+    """`dplq.study` is loaded on first use, so that the services never load it. So is gRPC."""
+    if name in ("Dispatch", "Dispatcher"):
+        return getattr(import_module("dplq.wire.dispatcher"), name)
     for module in (
         ("analysis", "calibration", "simulation", "fleet.simulation", "fleet.sizing", "plots.tradeoff")
         if name in __all__

@@ -16,6 +16,7 @@ from dplq_cli.live.server import serving
 from dplq_cloud.loop.coordinator import Coordinator
 from dplq_cloud.monitoring.traces import Traces
 from support.browser import CHROMIUM, opened, plotted
+from support.fleets import KEYHOLDERS, batteries, keyholder, relay
 from support.peers import MockCloud
 from support.processes import columns, wait_for
 from support.scenarios import PRIVACY, document, local, tanks, written
@@ -210,4 +211,28 @@ def test_a_fleets_page_leads_with_the_total_and_shows_a_home_beside_its_masked_n
         masked = page.evaluate("document.querySelector('#cloud .plot').data[0].y")
         assert 0.3 < sum(masked) / len(masked) / 2**64 < 0.7
         page.screenshot(path=processes.folder / "fleet.png")
+        assert page.problems == []
+
+
+@in_browser
+@pytest.mark.long
+def test_the_page_shows_what_a_dispatch_asked_and_what_was_delivered(processes):
+    content = batteries(200, period=0.2, privacy={"epsilon": 30, "delta": 1e-5, "duration": 0.2})
+    content["agents"][0]["site"], content["models"]["home"]["B"] = "street", [0.001, 1]
+    processes.deploy(content)
+    processes.cloud()
+    for name in KEYHOLDERS:
+        keyholder(processes, name)
+    processes.agent("street", "--cloud", f"127.0.0.1:{relay(processes).port}")
+    address = f"127.0.0.1:{processes.port}"
+    with opened(url_of(processes.dplq("status", "deployed/operator", "--cloud", address, "--web", 0))) as page:
+        tick = plotted(page, "totals", 15)
+        dplq.Dispatcher(processes.deployed / "dispatcher", address).add("power", -100, 600, at_most=True)
+        plotted(page, "totals", tick + 30)
+        _, state, asked, delivered = page.locator("#dispatches td").all_inner_texts()[:4]
+        assert (state, asked) == ("running", "at most -100")
+        assert -130 < float(delivered.split(" ± ")[0]) < 0
+        assert all(word in page.inner_text("#totals .legend") for word in ("95% band", "target", "cap"))
+        assert "relays: 1" in page.inner_text("#summary")
+        page.screenshot(path=processes.folder / "dispatch.png")
         assert page.problems == []

@@ -82,7 +82,6 @@ def changed(path, value):
         ("power.target", {"values": [0, -201], "sample_period": 1}, "target reaches -201"),
         ("power.target", {"values": [None], "sample_period": 1}, "at least one number"),
         ("power.target", "high", "target must hold real numbers"),
-        ("power.target", None, "weight needs a `target` or `at_most`"),
         ("power.at_most", 5, "at_most can't stand beside `target`"),
         ("power.weight", None, "target needs `weight`"),
         ("power.drift", None, "weight needs `drift`"),

@@ -91,7 +91,9 @@ class World:
         self.scenario, self.terms, self.rounds = scenario, Terms.of(scenario.fleet, scenario.period), []
         self._keys = {name: Ed25519PrivateKey.generate() for name in scenario.fleet.keyholders}
         public = {name: key.public_key().public_bytes_raw() for name, key in self._keys.items()}
-        self.cloud = FleetCoordinator(scenario, realtime=True, patience=1, observe=self.rounds.append)
+        self.cloud = FleetCoordinator(
+            scenario, realtime=True, patience=1, observe=self.rounds.append, wall_clock=lambda: self.now
+        )
         self.sites, self.epochs, self.tamper, self.now, self._starts = {}, {}, {}, 0, 0
         self.relays, self.upstream = {}, []
         gatherers = [self.start_relay(f"{RELAY}{number}") for number in range(relays)] or [self.cloud.direct]

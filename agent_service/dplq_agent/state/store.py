@@ -97,9 +97,7 @@ class StateFolder:
 
 
 def default_folder(manifest: Manifest, *, seeded: bool = False) -> Path:
-    """Outside the bundle, so that copying a bundle again can't erase it."""
-    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
-    return home / "dplq" / (manifest.deployment + ("-seeded" if seeded else "")) / manifest.site
+    return manifest.state_home(seeded=seeded) / manifest.site
 
 
 def read_state(folder: Path) -> SiteState:

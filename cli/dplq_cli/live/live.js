@@ -10,8 +10,9 @@ const STYLES = {
   "applied": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "received": {colour: "#9a9a9a", key: "•"},
   "estimate": {colour: "#0072b2", key: "—", line: {width: 1.3}},
+  "uncertainty": {colour: "#0072b240", key: "▬", label: "95% band"},
   "target": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash"}},
-  "cap": {colour: "#d55e00", key: "- -", line: {width: 1.3, dash: "dash"}},
+  "cap": {colour: "#d55e00", key: "···", line: {width: 1.6, dash: "dot"}},
   "present": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "sent": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
 };
@@ -55,10 +56,17 @@ function fillChoice(select, names, current) {
   select.parentElement.hidden = names.length < 2;
 }
 
+function band(ticks, middle, deviations, colour) {
+  const edge = (sign) => middle.map((value, at) => (value === null ? null : value + 2 * sign * deviations[at]));
+  const look = {x: ticks, mode: "lines", line: {width: 0}, hoverinfo: "skip"};
+  return [{...look, y: edge(-1)}, {...look, y: edge(1), fill: "tonexty", fillcolor: colour}];
+}
+
 function drawPanel(panel, ticks, box, last) {
   box.querySelector("h3").textContent = panel.label;
-  const traces = panel.series.filter(({name}) => Object.hasOwn(STYLES, name)).map(({name, values}) => {
+  const traces = panel.series.filter(({name}) => Object.hasOwn(STYLES, name)).flatMap(({name, values}) => {
     const {colour, line} = STYLES[name];
+    if (name === "uncertainty") return band(ticks, panel.series.find((other) => other.name === "estimate").values, values, colour);
     const look = line ? {mode: "lines", line: {...line, color: colour}} : {mode: "markers", marker: {size: 3, color: colour}};
     return {x: ticks, y: values, name, ...look};
   });
@@ -85,7 +93,7 @@ function drawTrace(section, trace) {
   trace.panels.forEach((panel, number) => drawPanel(panel, trace.ticks, panels.children[number], number === trace.panels.length - 1));
   const drawn = new Set(trace.panels.flatMap((panel) => panel.series.map(({name}) => name)));
   section.querySelector(".legend").replaceChildren(...Object.keys(STYLES).filter((name) => drawn.has(name)).map((name) => {
-    const entry = element("span", name), key = element("i", STYLES[name].key);
+    const entry = element("span", STYLES[name].label ?? name), key = element("i", STYLES[name].key);
     key.style.color = STYLES[name].colour;
     entry.prepend(key);
     return entry;
@@ -105,6 +113,17 @@ function drawSites(cloud) {
     ],
   })));
   fillChoice(find("#site"), cloud.sites.map((site) => site.name), cloud.trace.site);
+}
+
+function drawDispatches({fleet, clock}) {
+  const time = (seconds) => (clock === "realtime" ? new Date(1000 * seconds).toLocaleString() : `${count(seconds)} s`);
+  const amount = (value, digits) => value.toLocaleString("en", {maximumSignificantDigits: digits});
+  fillTable(find("#dispatches"), fleet.dispatches.toReversed().map((each) => ({
+    cells: [
+      each.total, each.state, (each.at_most ? "at most " : "") + amount(each.value, 6),
+      each.rounds ? `${amount(each.delivered, 4)} ± ${amount(2 * each.uncertainty, 2)}` : "", time(each.start), time(each.end), each.id,
+    ],
+  })));
 }
 
 function drawLedger(ledger) {
@@ -137,7 +156,10 @@ function summary(cloud, owner) {
     return `Site ${owner.site} · ${owner.tick === null ? "waiting to start" : `tick ${count(owner.tick)}`} · ${link}${law}`;
   }
   const round = cloud.ticking ? `Tick ${count(cloud.tick)}` : "Waiting to start";
-  if (cloud.fleet) return `${round} · ${count(cloud.fleet.present)} of ${count(cloud.fleet.enrolled)} members present`;
+  if (cloud.fleet) {
+    const {present, enrolled, relays} = cloud.fleet;
+    return `${round} · ${count(present)} of ${count(enrolled)} members present${relays.length ? ` · relays: ${relays.length}` : ""}`;
+  }
   const tally = STATES.map((state) => [cloud.sites.filter((site) => stateOf(site) === state).length, state]);
   const states = tally.filter(([sites]) => sites).reverse().map(([sites, state]) => `${count(sites)} ${state}`);
   return `${round} · sites: ${states.join(", ")}`;
@@ -151,6 +173,8 @@ function draw({cloud, owner}) {
   find("#owner").hidden = !owner;
   find("#totals").hidden = !cloud?.fleet;
   if (cloud?.fleet) drawTrace(find("#totals"), {ticks: cloud.trace.ticks, panels: cloud.trace.totals});
+  find("#dispatches").hidden = true;
+  if (cloud?.fleet?.dispatches.length) drawDispatches(cloud);
   if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace);
   if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), {...owner.trace, note: guards(owner)});
   const {agents, agent} = (owner ?? cloud).trace, {tick: now, period} = cloud ?? owner;

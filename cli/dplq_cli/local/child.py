@@ -72,6 +72,7 @@ def _cloud(folder: Path, experiment: dict[str, Any], out: Path | None) -> dict[s
         out,
         experiment["insecure"],
         pace=experiment["pace"],
+        state=folder / "state",
     )
     return run_cloud(
         Bundle.open(folder, "cloud"), options, listening=lambda address: _tell(port=address.port), watch=watch

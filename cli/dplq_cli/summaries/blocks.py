@@ -22,3 +22,8 @@ def figure(value: float | None, digits: int = 6) -> str:
     if value is None:
         return "–"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"
+
+
+def printable(text: str) -> str:
+    """The cloud is not trusted with the terminal."""
+    return "".join(filter(str.isprintable, text))

@@ -1,12 +1,13 @@
 """The results of each command for a fleet."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dplq_cli.summaries.analysis import reach_table, sources_table
-from dplq_cli.summaries.blocks import Block, Table, figure
+from dplq_cli.summaries.blocks import Block, Table, figure, printable
 
 if TYPE_CHECKING:
     from dplq import FleetAnalysis, FleetCalibration, FleetSimulation, Scenario
@@ -112,6 +113,27 @@ def of_fleet_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
         yield Table(f"Terms of site {ledger['site']} since {entry['time']}", ["", ""], rows)
     yield "All {reports:,} reports together are private at ε = {epsilon:.3g}, δ = {delta:g}.".format(**ledger["fleet"])
     yield "That holds if one of these keyholders is honest. Check its fingerprint against the one that it publishes."
+
+
+def dispatch_table(dispatches: Sequence[dict[str, Any]]) -> Table:
+    rows = [
+        (
+            str(each["id"]),
+            printable(each["total"]),
+            ("at most " if each["at_most"] else "") + figure(each["value"]),
+            _time(each["start"]),
+            _span(each["end"] - each["start"]),
+            printable(each["state"]),
+            f"{figure(each['delivered'], 4)} ± {figure(2 * each['uncertainty'], 2)}" if each["rounds"] else "",
+        )
+        for each in dispatches
+    ]
+    return Table("Dispatches", ["id", "total", "asked", "from", "for", "state", "mean delivered (95%)"], rows)
+
+
+def _time(seconds: float) -> str:
+    """In lockstep, the cloud's clock starts at 0."""
+    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}" if 1e9 < seconds < 1e11 else _span(seconds)
 
 
 def _label(scenario: "Scenario", total: str) -> str:

@@ -10,9 +10,9 @@ from dplq.files.fleet_keys import SIGNING_KEY
 from dplq.study.analysis import analyze
 from dplq.study.costs import left_out
 from dplq_cli.summaries.analysis import comparison, privacy_table, sources_table
-from dplq_cli.summaries.blocks import Block, Table, counted, figure
+from dplq_cli.summaries.blocks import Block, Table, counted, figure, printable
 from dplq_cli.summaries.findings import findings
-from dplq_cli.summaries.fleet import of_fleet_ledger
+from dplq_cli.summaries.fleet import dispatch_table, of_fleet_ledger
 
 if TYPE_CHECKING:
     from dplq import Scenario
@@ -75,12 +75,12 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     sites = sorted(status["sites"], key=lambda site: _state(site) == "controlled")  # trouble first
     rows = [
         (
-            counted(_printable(site["name"]), site["agents"]),
+            counted(printable(site["name"]), site["agents"]),
             _state(site),
             f"{1000 * site['lateness']:.1f} ms" if site["connected"] else "",
             f"{site['missed']:,}",
             *((figure(site[key], 4) if site[key] else "") for key in ("epsilon", "delta")),
-            _printable(site["address"]),
+            printable(site["address"]),
         )
         for site in sites
     ]
@@ -89,16 +89,18 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     if fleet := status.get("fleet"):
         title = f"{state} ({status['clock']}): {fleet['present']:,} of {fleet['enrolled']:,} members present"
         keyholders = [
-            (_printable(name), "AWAY" if name in fleet["keyholders_away"] else "connected")
+            (printable(name), "AWAY" if name in fleet["keyholders_away"] else "connected")
             for name in fleet["keyholders"]
         ]
         yield Table(f"Keyholders; rounds without a sum: {fleet['rounds_without_sum']:,}", ["", ""], keyholders)
+        if fleet["dispatches"]:
+            yield dispatch_table(fleet["dispatches"])
         relays = [
             (
-                _printable(one["name"]),
+                printable(one["name"]),
                 f"{one['sites']:,}",
                 f"{1000 * one['lateness']:.1f} ms",
-                _printable(one["address"]),
+                printable(one["address"]),
             )
             for one in fleet["relays"]
         ]
@@ -107,7 +109,7 @@ def of_status(status: dict[str, Any]) -> Iterator[Block]:
     yield Table(title, ["site", "state", "lateness", "missed", "ε", "δ", "address"], rows)
     causes = [(site["name"], cause) for site in sites if (cause := site["alarm"] or site["left_out"])]
     if causes:
-        yield Table("Why", ["", ""], [(_printable(name), _printable(cause)) for name, cause in causes])
+        yield Table("Why", ["", ""], [(printable(name), printable(cause)) for name, cause in causes])
     if not fleet:
         yield "ε and δ are each site's own word. The cloud can't check them."
     elif sum(site["agents"] for site in sites) < fleet["enrolled"]:
@@ -122,11 +124,6 @@ def _state(site: dict[str, Any]) -> str:
     if site["left_out"]:
         return "LEFT OUT"
     return "controlled" if site["controlled"] else "connected"
-
-
-def _printable(text: str) -> str:
-    """The cloud is not trusted with the terminal."""
-    return "".join(filter(str.isprintable, text))
 
 
 def of_ledger(ledger: dict[str, Any]) -> Iterator[Block]:

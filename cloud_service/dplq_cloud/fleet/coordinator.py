@@ -7,19 +7,21 @@ period. In lockstep each has the patience. Sites that dial the cloud itself are 
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, Released
+from dplq.algebra.arrays import Array, Mask, Released
 from dplq.control.design import Scenario
-from dplq.fleet.controller import FleetController
+from dplq.fleet.controller import FleetController, Goals
 from dplq.fleet.design import check_design
 from dplq.fleet.terms import Terms
 from dplq.wire import control_pb2 as wire
 from dplq.wire.values import pack, saturated
 from dplq_cloud.fleet.attendance import NOWHERE, Attendance
+from dplq_cloud.fleet.dispatches import Delivery, Dispatches
 from dplq_cloud.fleet.gatherer import Gatherer, Outgoing
 from dplq_cloud.fleet.relays import Relays
 from dplq_cloud.fleet.roster import Numbers, Roster
@@ -41,7 +43,8 @@ _RESUME_SECONDS = 1.0
 class FleetRound(NamedTuple):
     """`released` is the noisy sum over `members`, or NaN. `estimate` and `target` are for all who are enrolled.
 
-    `reports` is how many sites reported in time.
+    `reports` is how many sites reported in time, and `uncertainty` the standard deviation of the estimate.
+    `caps` marks the targets that are caps.
     """
 
     number: int
@@ -51,7 +54,9 @@ class FleetRound(NamedTuple):
     present: int
     released: Array
     estimate: Array
+    uncertainty: Array
     target: Array
+    caps: Mask
 
 
 class FleetCoordinator:
@@ -67,6 +72,7 @@ class FleetCoordinator:
         first_round: int = 0,
         observe: Callable[[FleetRound], None] = lambda _: None,
         pace: float = 0,
+        wall_clock: Callable[[], float] = time.time,
     ) -> None:
         assert scenario.fleet is not None
         self.scenario, self.fleet, self.period, self.realtime = scenario, scenario.fleet, scenario.period, realtime
@@ -77,7 +83,9 @@ class FleetCoordinator:
         self.relays, self.direct = Relays(self.roster, self.attendance, keys), Gatherer(self.roster, realtime=realtime)
         self.relays.join(DIRECT, "", 0)
         self._controller = FleetController(check_design(scenario), self.enrolled)
-        self._screen = Screen(self.terms, self.terms.noise(len(self.fleet.keyholders)), self.attendance.agents)
+        self.dispatches, self._wall_clock, self._opened_at = Dispatches(self.fleet), wall_clock, 0.0
+        self._noise = self.terms.noise(len(self.fleet.keyholders))
+        self._screen = Screen(self.terms, self._noise, self.attendance.agents)
         self._patience, self._ticks, self._observe, self._pace = patience, ticks, observe, pace
         self.round = self.first_round = first_round
         self.started = self.finished = self._polling = self._summing = False
@@ -90,6 +98,10 @@ class FleetCoordinator:
     def deadline(self) -> float:
         idle = self.started and not (self.realtime or self._polling or self.attendance.connected_sites)
         return min(self.direct.deadline, math.inf if idle else self._due)  # lockstep has no time of its own
+
+    def clock(self) -> float:
+        """The time that dispatches go by."""
+        return self._wall_clock() if self.realtime else self.round * self.period
 
     def hear(self, relay: str, message: wire.RelayMessage, now: float) -> None:
         if message.HasField("arrivals") and relay != DIRECT:
@@ -153,7 +165,7 @@ class FleetCoordinator:
         if self.realtime:
             self.round += (lost := math.floor((now - self._next_opening) / self.period + 0.25))
             self._next_opening += self.period * (lost + 1)
-        epochs = self.keyholders.epochs(self.round)
+        epochs, self._opened_at = self.keyholders.epochs(self.round), self.clock()
         own, other = (
             wire.CloudMessage(poll=wire.Poll(round=self.round, epochs=epochs, seconds=seconds))
             for seconds in (wait, _RELAYS_BY * wait)
@@ -189,20 +201,38 @@ class FleetCoordinator:
     def _close(self, now: float) -> Outgoing:
         believed, liars = self._screen.judge(self._unmasked(), self._controller.estimator)
         self._take_attendance(liars)
-        present = self.present / self.enrolled
-        estimate = self._controller.totals(present) * (1 if self._controller.estimator.has_seen else np.nan)
-        v = self._controller.steer(self.round, present)
-        released = np.sum([part.totals for part in believed], axis=0) if believed else estimate * np.nan
-        target, members = self.fleet.goals(np.array([self.round * self.period]))[0], sum(p.agents for p in believed)
-        self._observe(
-            FleetRound(self.round, self._opened, len(self._reported), members, self.present, released, estimate, target)
-        )
+        controller, present = self._controller, self.present / self.enrolled
+        goals = self.dispatches.goals(self._opened_at + controller.steps * self.period)
+        goals = goals.or_else(controller.planned(self.round))
+        self._observe(self._account(believed, present, goals))
+        v = controller.steer(self.round, present, goals)
         self.rounds_without_sum += not believed
         self.finished = self._ticks is not None and self.round + 1 - self.first_round >= self._ticks
         inputs = wire.Inputs(tick=self.round, inputs=pack(saturated(Released(v))), last=self.finished)
         self.round, self._polling, self._summing = self.round + 1, False, False
         self._due = self._next_opening if self.realtime else max(now, self._opened + self._pace)
         return [(name, wire.CloudMessage(inputs=inputs)) for name in self.relays.links]
+
+    def _account(self, believed: list[Part], present: float, goals: Goals) -> FleetRound:
+        estimator, members = self._controller.estimator, sum(part.agents for part in believed)
+        estimate = self._controller.totals(present) * (1 if estimator.has_seen else np.nan)
+        summed, rest = sum((part.totals for part in believed), 0 * self._noise), self.enrolled - members
+        # Those who did not report may differ from those who did, by as much as the range allows at random.
+        sampling = self.terms.width / 2 * (rest * self.enrolled / (members or self.enrolled)) ** 0.5
+        unseen, noise = np.hypot(rest * estimator.uncertainty, sampling), self._noise * len(believed) ** 0.5
+        self.dispatches.count(self._opened_at, Delivery(summed + estimate - members * estimator.mean, noise, unseen))
+        return FleetRound(
+            self.round,
+            self._opened,
+            len(self._reported),
+            members,
+            self.present,
+            released=summed if believed else summed * np.nan,
+            estimate=estimate,
+            uncertainty=np.hypot(self.enrolled * estimator.uncertainty, sampling),
+            target=goals.values[0],
+            caps=goals.caps[0],
+        )
 
     def _take_attendance(self, liars: list[int]) -> None:
         attendance = self.attendance

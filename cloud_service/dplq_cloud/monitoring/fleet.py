@@ -28,6 +28,7 @@ def fleet_status(core: FleetCoordinator, peer: Callable[[str], str]) -> wire.Sta
         keyholders_away=core.keyholders.away,
         rounds_without_sum=core.rounds_without_sum,
         connected_sites=attendance.connected_sites,
+        dispatches=dispatches_of(core),
     )
     links = {link.number: link for name, link in core.relays.links.items() if name != DIRECT}
     held = np.bincount(attendance.relay, minlength=max(links, default=0) + 1)
@@ -44,6 +45,10 @@ def fleet_status(core: FleetCoordinator, peer: Callable[[str], str]) -> wire.Sta
         elif relay := links.get(attendance.relay[number]):
             row.address, row.lateness = f"relay {relay.label}", relay.lateness
     return reply
+
+
+def dispatches_of(core: FleetCoordinator) -> list[wire.Dispatch]:
+    return [order.message(core.clock()) for order in core.dispatches.orders]
 
 
 def labelled_sites(core: FleetCoordinator) -> list[wire.SiteStatus]:
@@ -103,6 +108,7 @@ class FleetTraces:
             ("dplq_fleet_keyholders_away", "Keyholders without a live stream.", lambda: len(core.keyholders.away)),
             ("dplq_fleet_rounds_without_sum_total", "Rounds that were predicted.", lambda: core.rounds_without_sum),
             ("dplq_fleet_estimate", "Each total, as estimated.", lambda: latest("estimate")),
+            ("dplq_fleet_uncertainty", "The standard deviation of that estimate.", lambda: latest("uncertainty")),
             ("dplq_fleet_target", "Its target or cap.", lambda: latest("target")),
         ]
 
@@ -118,12 +124,15 @@ class FleetTraces:
             series = {
                 "received": [r.released[place] * core.enrolled / (r.members or 1) for r in rounds],
                 "estimate": [r.estimate[place] for r in rounds],
+                "uncertainty": [r.uncertainty[place] for r in rounds],
             }
-            if total.goal:
-                series["cap" if total.is_cap else "target"] = [r.target[place] for r in rounds]
+            for kind, cap in (("target", False), ("cap", True)):
+                if not np.isnan(goals := [r.target[place] if r.caps[place] == cap else np.nan for r in rounds]).all():
+                    series[kind] = goals
             reply.totals.append(_panel(f"{name} ({unit})" if unit else name, series))
             numbers = [masked[r.number][place] if r.number in masked else np.nan for r in rounds]
-            reply.panels.append(_panel(f"{name}, masked", {"received": numbers}))
+            if site in core.direct.sites:
+                reply.panels.append(_panel(f"{name}, masked", {"received": numbers}))
         reply.totals.append(_panel("members", {"present": [r.present for r in rounds]}))
         return reply
 

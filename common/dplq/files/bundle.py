@@ -1,6 +1,7 @@
 """A bundle is one flat folder with all that one party needs, and nothing that it may not know."""
 
 import json
+import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
@@ -35,6 +36,11 @@ class Manifest:
     def identity(self) -> str:
         """The common name of this party's certificate."""
         return f"{self.role}:{self.site}" if self.site else self.role
+
+    def state_home(self, *, seeded: bool = False) -> Path:
+        """Outside the bundle, so that copying a bundle again can't erase it."""
+        home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
+        return home / "dplq" / (self.deployment + ("-seeded" if seeded else ""))
 
     def encoded(self) -> bytes:
         fields = {key: value for key, value in asdict(self).items() if value is not None}

@@ -1,8 +1,10 @@
 """The cloud's controller of a fleet: from each round's estimate to the input v for each kind of member."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dplq.algebra.arrays import Array, Secret
+from dplq.algebra.arrays import Array, Mask, Secret
 from dplq.algebra.blocks import BlockDiagonal, block_diagonal
 from dplq.control.cohorts import Cohort
 from dplq.control.local_feedback.own_law import OwnLaw
@@ -10,6 +12,17 @@ from dplq.fleet.design import FleetDesign
 from dplq.fleet.estimator import TotalsEstimator
 from dplq.problem.agent import Agent
 from dplq.problem.model import Model
+
+
+class Goals(NamedTuple):
+    """A row for each time, and a column for each total. NaN is no goal. `caps` marks those that are not targets."""
+
+    values: Array
+    caps: Mask
+
+    def or_else(self, others: "Goals") -> "Goals":
+        given = ~np.isnan(self.values)
+        return Goals(np.where(given, self.values, others.values), np.where(given, self.caps, others.caps))
 
 
 class FleetController:
@@ -24,27 +37,34 @@ class FleetController:
         self._most = np.concatenate(
             [np.ptp(k.model.departure_limits, axis=0) if k.agent.drifts else [np.inf] * k.model.m for k in kinds]
         )
-        self._lowers_only = any(total.is_cap for total in design.fleet.totals.values())
-        self._steps = np.arange(1, len(design.ahead) + 1)
+        self.steps = np.arange(len(design.ahead) + 1)
+        """This tick, and those that it looks ahead to."""
+        self._caps = np.tile([total.is_cap for total in design.fleet.totals.values()], (len(self.steps), 1))
         self.v: Array = np.zeros(design.B.shape[1])
 
     def totals(self, present: float = 1) -> Array:
         """Of all members, as estimated. Those that are away get no input."""
         return np.asarray(self.members * (present * self.estimator.state @ self.design.H.T + self.estimator.bias))
 
-    def steer(self, tick: int, present: float = 1) -> Array:
-        """`present` is the part of the members that follow the inputs. `tick` counts from the goals' start."""
-        design, estimator = self.design, self.estimator
-        goals = design.fleet.goals((tick + self._steps) * design.period) / self.members
-        known = ~np.isnan(goals)
+    def planned(self, tick: int) -> Goals:
+        """The scenario's goals at each of `steps`. `tick` counts from their start."""
+        return Goals(self.design.fleet.goals((tick + self.steps) * self.design.period), self._caps)
+
+    def steer(self, tick: int, present: float = 1, wanted: Goals | None = None) -> Array:
+        """`present` is the part of the members that follow the inputs. `wanted` replaces what is `planned`."""
+        design, estimator, wanted = self.design, self.estimator, wanted or self.planned(tick)
+        goals, caps = wanted.values[1:] / self.members, wanted.caps[1:]
+        known, lowers_only = ~np.isnan(goals), caps[0].any()
+        if caps.any() and not lowers_only:  # a cap to come is no reason to rise
+            goals = np.where(caps, np.minimum(goals, estimator.bias), goals)
         if known[0].any() and estimator.has_seen and present and present >= design.fleet.quorum:
             lead = np.einsum("jmq,jq->m", design.ahead, np.where(known, goals, 0))
             lead = lead - estimator.bias.dot(np.einsum("jmq,jq->qm", design.ahead, known))
             v = estimator.state @ design.L.T + lead / present
-            if self._lowers_only:
+            if lowers_only:
                 v = np.where(v * design.first_effect > 0, 0, v)
         else:  # thermostats that were all let go at once would rebound
-            v = design.discount * self.v
+            v = design.discount * self.v + np.zeros((*estimator.state.shape[:-1], 1))
         self.v = self._within_limits(v)
         estimator.predict(self.v)
         return self.v

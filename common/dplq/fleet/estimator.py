@@ -39,9 +39,14 @@ class TotalsEstimator:
         """Each total's mean share."""
         return np.asarray(self._x.dot(self._C.T))
 
+    @property
+    def uncertainty(self) -> Array:
+        """The standard deviation of `mean`."""
+        return np.asarray(np.sqrt(np.diag(self._C @ self._P @ self._C.T)))
+
     def deviations(self, mean: Array, noise: Array) -> Array:
         """How far each total's mean share is from its prediction, in standard deviations."""
-        return np.asarray(np.abs(mean - self.mean) / np.sqrt(np.diag(self._C @ self._P @ self._C.T) + noise**2))
+        return np.asarray(np.abs(mean - self.mean) / np.hypot(self.uncertainty, noise))
 
     def forget_bias(self, totals: Mask) -> None:
         """These have changed by more than their drift allows."""

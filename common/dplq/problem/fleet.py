@@ -42,8 +42,8 @@ class Total:
     """A sum over all members. Each one's share is the sum of its states and inputs times their factors in `of`.
 
     A share is clipped to `range` before it is reported. `weight` prices the squared error per member, against a
-    `target` or above `at_most`; without it the total is only watched. `drift` is the variance, per tick, of changes
-    in the mean share that the model lacks.
+    `target`, above `at_most`, or in a dispatch; without it the total is only watched. `drift` is the variance, per
+    tick, of changes in the mean share that the model lacks.
     """
 
     def __init__(
@@ -59,21 +59,19 @@ class Total:
         if not isinstance(of, Mapping):
             raise InputError("must give a factor by the name of each state or input, as in {meter: 1}.", "of")
         with under("of"):
-            self.of = {str(name): _as_factor(factor, name) for name, factor in of.items()}
+            self.of = {str(name): as_factor(factor, name) for name, factor in of.items()}
         self.low, self.high = as_range(range, "range", infinite=False)
         if target is not None and at_most is not None:
             raise InputError("can't stand beside `target`. Give one of them.", "at_most")
         self.is_cap, goal = at_most is not None, target if at_most is None else at_most
         if goal is not None and weight is None:
             raise InputError("needs `weight`, the price of missing it.", self.goal_key)
-        if weight is not None and goal is None:
-            raise InputError("needs a `target` or `at_most`. Without all three, the total is only watched.", "weight")
         if weight is not None and drift is None:
             raise InputError("needs `drift`: the variance per tick of the mean share's unmodelled changes.", "weight")
         self.weight = 0.0 if weight is None else as_number(weight, "weight")
         self.drift = ((self.high - self.low) / 100) ** 2 if drift is None else as_number(drift, "drift")
         if goal is not None and not isinstance(goal, Target):
-            goal = Target([_as_factor(goal, self.goal_key)], 1)
+            goal = Target([as_factor(goal, self.goal_key)], 1)
         self.goal = goal
 
     @property
@@ -96,6 +94,14 @@ class Total:
             if name in self.of
         }
         return units.pop() if len(units) == 1 else ""
+
+    def require_reachable(self, value: float, members: int, *, cap: bool) -> None:
+        if value < members * self.low or (value > members * self.high and not cap):
+            raise InputError(
+                f"reaches {value:,.6g}, but {members:,} members within the range make only {members * self.low:,.6g} "
+                f"to {members * self.high:,.6g}. It is for the whole total, and `range` for one member.",
+                "at_most" if cap else "target",
+            )
 
     def error(self, total: Array, goal: Array) -> Array:
         """NaN where there is no goal. Under a cap, only an excess counts."""
@@ -136,7 +142,7 @@ class Fleet:
             checked_name(name, "totals")
             if total.is_cap and sum(bool(other.weight) for other in self.totals.values()) > 1:
                 raise InputError("must be on the only total that has a weight.", "totals", name, "at_most")
-        if not 0 <= (part := _as_factor(quorum, "quorum")) <= 1:
+        if not 0 <= (part := as_factor(quorum, "quorum")) <= 1:
             raise InputError(f"must be a part of the members, from 0 to 1, not {part:g}.", "quorum")
         self.quorum = part
         self.horizon = None if horizon is None else as_number(horizon, "horizon")
@@ -182,15 +188,10 @@ def _check_total(total: Total, models: Collection[Model], members: int) -> None:
                 "names both a state and an input. Name them apart, with `states` and `inputs`.", "of", name
             )
     for value in (np.nanmin(total.goal.values), np.nanmax(total.goal.values)) if total.goal else ():
-        if value < members * total.low or (value > members * total.high and not total.is_cap):
-            raise InputError(
-                f"reaches {value:,.6g}, but {members:,} members within the range make only {members * total.low:,.6g} "
-                f"to {members * total.high:,.6g}. It is for the whole total, and `range` for one member.",
-                total.goal_key,
-            )
+        total.require_reachable(float(value), members, cap=total.is_cap)
 
 
-def _as_factor(value: float, key: str) -> float:
+def as_factor(value: float, key: str) -> float:
     if (number := as_array(value, key)).ndim:
         raise InputError("must be one number.", key)
     return float(number)

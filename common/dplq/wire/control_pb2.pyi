@@ -290,6 +290,58 @@ class Reported(_message.Message):
     keys: bytes
     def __init__(self, round: _Optional[int] = ..., sites: _Optional[bytes] = ..., heard: _Optional[bytes] = ..., keyed: _Optional[bytes] = ..., keys: _Optional[bytes] = ...) -> None: ...
 
+class DispatchRequest(_message.Message):
+    __slots__ = ("total", "value", "at_most", "seconds", "start", "delay")
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    AT_MOST_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    DELAY_FIELD_NUMBER: _ClassVar[int]
+    total: str
+    value: float
+    at_most: bool
+    seconds: float
+    start: float
+    delay: float
+    def __init__(self, total: _Optional[str] = ..., value: _Optional[float] = ..., at_most: _Optional[bool] = ..., seconds: _Optional[float] = ..., start: _Optional[float] = ..., delay: _Optional[float] = ...) -> None: ...
+
+class CancelRequest(_message.Message):
+    __slots__ = ("id",)
+    ID_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    def __init__(self, id: _Optional[int] = ...) -> None: ...
+
+class Dispatch(_message.Message):
+    __slots__ = ("id", "total", "value", "at_most", "start", "end", "state", "rounds", "delivered", "uncertainty")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    AT_MOST_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    UNCERTAINTY_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    total: str
+    value: float
+    at_most: bool
+    start: float
+    end: float
+    state: str
+    rounds: int
+    delivered: float
+    uncertainty: float
+    def __init__(self, id: _Optional[int] = ..., total: _Optional[str] = ..., value: _Optional[float] = ..., at_most: _Optional[bool] = ..., start: _Optional[float] = ..., end: _Optional[float] = ..., state: _Optional[str] = ..., rounds: _Optional[int] = ..., delivered: _Optional[float] = ..., uncertainty: _Optional[float] = ...) -> None: ...
+
+class DispatchList(_message.Message):
+    __slots__ = ("dispatches",)
+    DISPATCHES_FIELD_NUMBER: _ClassVar[int]
+    dispatches: _containers.RepeatedCompositeFieldContainer[Dispatch]
+    def __init__(self, dispatches: _Optional[_Iterable[_Union[Dispatch, _Mapping]]] = ...) -> None: ...
+
 class StatusRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
@@ -311,7 +363,7 @@ class StatusReply(_message.Message):
     def __init__(self, clock: _Optional[_Union[Clock, str]] = ..., period: _Optional[float] = ..., ticking: _Optional[bool] = ..., round: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteStatus, _Mapping]]] = ..., fleet: _Optional[_Union[FleetStatus, _Mapping]] = ...) -> None: ...
 
 class FleetStatus(_message.Message):
-    __slots__ = ("enrolled", "present", "keyholders", "keyholders_away", "rounds_without_sum", "connected_sites", "relays")
+    __slots__ = ("enrolled", "present", "keyholders", "keyholders_away", "rounds_without_sum", "connected_sites", "relays", "dispatches")
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     PRESENT_FIELD_NUMBER: _ClassVar[int]
     KEYHOLDERS_FIELD_NUMBER: _ClassVar[int]
@@ -319,6 +371,7 @@ class FleetStatus(_message.Message):
     ROUNDS_WITHOUT_SUM_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_SITES_FIELD_NUMBER: _ClassVar[int]
     RELAYS_FIELD_NUMBER: _ClassVar[int]
+    DISPATCHES_FIELD_NUMBER: _ClassVar[int]
     enrolled: int
     present: int
     keyholders: _containers.RepeatedScalarFieldContainer[str]
@@ -326,7 +379,8 @@ class FleetStatus(_message.Message):
     rounds_without_sum: int
     connected_sites: int
     relays: _containers.RepeatedCompositeFieldContainer[RelayStatus]
-    def __init__(self, enrolled: _Optional[int] = ..., present: _Optional[int] = ..., keyholders: _Optional[_Iterable[str]] = ..., keyholders_away: _Optional[_Iterable[str]] = ..., rounds_without_sum: _Optional[int] = ..., connected_sites: _Optional[int] = ..., relays: _Optional[_Iterable[_Union[RelayStatus, _Mapping]]] = ...) -> None: ...
+    dispatches: _containers.RepeatedCompositeFieldContainer[Dispatch]
+    def __init__(self, enrolled: _Optional[int] = ..., present: _Optional[int] = ..., keyholders: _Optional[_Iterable[str]] = ..., keyholders_away: _Optional[_Iterable[str]] = ..., rounds_without_sum: _Optional[int] = ..., connected_sites: _Optional[int] = ..., relays: _Optional[_Iterable[_Union[RelayStatus, _Mapping]]] = ..., dispatches: _Optional[_Iterable[_Union[Dispatch, _Mapping]]] = ...) -> None: ...
 
 class RelayStatus(_message.Message):
     __slots__ = ("name", "address", "sites", "lateness")

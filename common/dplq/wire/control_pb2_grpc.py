@@ -54,6 +54,21 @@ class ControlStub:
                 request_serializer=dplq_dot_wire_dot_control__pb2.RelayMessage.SerializeToString,
                 response_deserializer=dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
                 _registered_method=True)
+        self.AddDispatch = channel.unary_unary(
+                '/dplq.v1.Control/AddDispatch',
+                request_serializer=dplq_dot_wire_dot_control__pb2.DispatchRequest.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.Dispatch.FromString,
+                _registered_method=True)
+        self.CancelDispatch = channel.unary_unary(
+                '/dplq.v1.Control/CancelDispatch',
+                request_serializer=dplq_dot_wire_dot_control__pb2.CancelRequest.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.Dispatch.FromString,
+                _registered_method=True)
+        self.ListDispatches = channel.unary_unary(
+                '/dplq.v1.Control/ListDispatches',
+                request_serializer=dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
+                response_deserializer=dplq_dot_wire_dot_control__pb2.DispatchList.FromString,
+                _registered_method=True)
         self.Status = channel.unary_unary(
                 '/dplq.v1.Control/Status',
                 request_serializer=dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
@@ -124,6 +139,27 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def AddDispatch(self, request, context):
+        """A fleet's live goals. These need the certificate whose common name is "dispatcher"; the operator's can list
+        them too. A change is on the cloud's disk before it is answered. A refusal is INVALID_ARGUMENT or
+        NOT_FOUND, with the cause.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelDispatch(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListDispatches(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Status(self, request, context):
         """Needs the certificate whose common name is "operator".
         """
@@ -161,6 +197,21 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.Relay,
                     request_deserializer=dplq_dot_wire_dot_control__pb2.RelayMessage.FromString,
                     response_serializer=dplq_dot_wire_dot_control__pb2.CloudMessage.SerializeToString,
+            ),
+            'AddDispatch': grpc.unary_unary_rpc_method_handler(
+                    servicer.AddDispatch,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.DispatchRequest.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.Dispatch.SerializeToString,
+            ),
+            'CancelDispatch': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelDispatch,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.CancelRequest.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.Dispatch.SerializeToString,
+            ),
+            'ListDispatches': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListDispatches,
+                    request_deserializer=dplq_dot_wire_dot_control__pb2.StatusRequest.FromString,
+                    response_serializer=dplq_dot_wire_dot_control__pb2.DispatchList.SerializeToString,
             ),
             'Status': grpc.unary_unary_rpc_method_handler(
                     servicer.Status,
@@ -281,6 +332,87 @@ class Control:
             '/dplq.v1.Control/Relay',
             dplq_dot_wire_dot_control__pb2.RelayMessage.SerializeToString,
             dplq_dot_wire_dot_control__pb2.CloudMessage.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AddDispatch(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dplq.v1.Control/AddDispatch',
+            dplq_dot_wire_dot_control__pb2.DispatchRequest.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.Dispatch.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelDispatch(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dplq.v1.Control/CancelDispatch',
+            dplq_dot_wire_dot_control__pb2.CancelRequest.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.Dispatch.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDispatches(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/dplq.v1.Control/ListDispatches',
+            dplq_dot_wire_dot_control__pb2.StatusRequest.SerializeToString,
+            dplq_dot_wire_dot_control__pb2.DispatchList.FromString,
             options,
             channel_credentials,
             insecure,

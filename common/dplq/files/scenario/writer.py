@@ -130,13 +130,15 @@ class _Writer:
         totals: dict[str, dict[str, Any]] = {}
         for name, total in fleet.totals.items():
             totals[name] = {"of": total.of, "range": [total.low, total.high]}
-            if total.goal or total.drift != Total({}, [total.low, total.high]).drift:
+            if total.weight or total.drift != Total({}, [total.low, total.high]).drift:
                 totals[name]["drift"] = total.drift
+            if total.weight:
+                totals[name]["weight"] = total.weight
             if total.goal:
                 series, gaps = self._series(total.goal.series), np.isnan(total.goal.values)
                 if gaps.any():  # no file of arrays may have them
                     series["values"] = [None if math.isnan(value) else value for value in total.goal.values.tolist()]
-                totals[name] |= {"weight": total.weight, total.goal_key: series}
+                totals[name][total.goal_key] = series
         privacy = {"epsilon": fleet.epsilon, "delta": fleet.delta, "duration": fleet.duration}
         options = {"quorum": fleet.quorum, "horizon": fleet.horizon, "enrolled": fleet.enrolled}
         given = {key: value for key, value in options.items() if value is not None}

@@ -107,7 +107,7 @@ def analyze_fleet(scenario: Scenario) -> FleetAnalysis:
 def calibrate_fleet(scenario: Scenario, max_error: float, total: str | None = None) -> FleetCalibration:
     """For an RMS error per member of at most `max_error`, to within 2%. The goal grows with the members."""
     fleet, wanted, sample = fleet_of(scenario), as_number(max_error, "max_error"), _Sample(scenario)
-    steered = [name for name, each in fleet.totals.items() if each.weight]
+    steered = [name for name, each in fleet.totals.items() if each.goal]
     if (total is None and len(steered) != 1) or (total is not None and total not in steered):
         raise InputError(f"must name a total that has a goal. There are: {', '.join(steered) or 'none'}.", "total")
     place = list(fleet.totals).index(total := total or steered[0])

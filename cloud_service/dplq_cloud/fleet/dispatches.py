@@ -1,0 +1,127 @@
+"""Live targets and caps, and what has been delivered of each. Times are seconds on the cloud's clock for goals."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dplq import limits
+from dplq.algebra.arrays import Array
+from dplq.errors import InputError
+from dplq.fleet.controller import Goals
+from dplq.problem.fleet import Fleet
+from dplq.wire import control_pb2 as wire
+
+_MOST_PAST = 20
+
+
+class Delivery(NamedTuple):
+    """Each total in one round. Of its errors' standard deviations, `noise` is new on every round, and `unseen` not."""
+
+    totals: Array
+    noise: Array
+    unseen: Array
+
+
+@dataclass
+class Order:
+    """The last four are sums over the rounds in which it was in force."""
+
+    id: int
+    total: str
+    value: float
+    at_most: bool
+    start: float
+    end: float
+    cancelled: bool = False
+    rounds: int = 0
+    delivered: float = 0
+    noise_variance: float = 0
+    unseen: float = 0
+
+    def is_over(self, now: float) -> bool:
+        return self.cancelled or now >= self.end
+
+    def message(self, now: float) -> wire.Dispatch:
+        state = "over" if self.is_over(now) else "running" if now >= self.start else "waiting"
+        asked = {key: getattr(self, key) for key in ("id", "total", "value", "at_most", "start", "end", "rounds")}
+        return wire.Dispatch(
+            **asked,
+            state="cancelled" if self.cancelled else state,
+            delivered=self.delivered / (self.rounds or 1),
+            uncertainty=math.sqrt(self.noise_variance + self.unseen**2) / (self.rounds or 1),
+        )
+
+
+class Dispatches:
+    """`save` gets each change before it takes effect, and may raise."""
+
+    def __init__(
+        self, fleet: Fleet, orders: Sequence[Order] = (), save: Callable[[list[Order]], None] = lambda _: None
+    ) -> None:
+        self._fleet, self.orders, self._save = fleet, list(orders), save
+        self._places = {name: place for place, (name, total) in enumerate(fleet.totals.items()) if total.weight}
+
+    def add(self, request: wire.DispatchRequest, now: float, members: int) -> Order:
+        start = request.start if request.HasField("start") else now + request.delay
+        self._check(request, members)
+        if not 0 < request.seconds <= limits.DISPATCH_SECONDS:
+            raise InputError(
+                f"A dispatch needs an end: it must last above 0 s, and at most a year, not {request.seconds:g} s."
+            )
+        if not (request.delay >= 0 and now < start + request.seconds and start <= now + limits.DISPATCH_SECONDS):
+            raise InputError("A dispatch must end in the future, and start within a year, by the cloud's clock.")
+        past = [order for order in self.orders if order.is_over(now)]
+        if len(self.orders) - len(past) >= limits.DISPATCHES:
+            raise InputError(f"The cloud has its limit of {limits.DISPATCHES} dispatches to come. Cancel one.")
+        number = 1 + max((order.id for order in self.orders), default=0)
+        order = Order(number, request.total, request.value, request.at_most, start, start + request.seconds)
+        self._become([*(each for each in self.orders if each not in past[:-_MOST_PAST]), order])
+        return order
+
+    def cancel(self, number: int, now: float) -> Order:
+        """One that is over stays as it is."""
+        found = next((order for order in self.orders if order.id == number), None)
+        if found is None:
+            raise InputError(f"There is no dispatch {number}.")
+        changed = found if found.is_over(now) else replace(found, cancelled=True, end=max(now, found.start))
+        self._become([changed if order is found else order for order in self.orders])
+        return changed
+
+    def goals(self, times: Array) -> Goals:
+        shape = len(times), len(self._fleet.totals)
+        goals = Goals(np.full(shape, np.nan), np.zeros(shape, bool))
+        for order in self._followed(times[0]):
+            during = (order.start <= times) & (times < order.end), self._places[order.total]
+            goals.values[during], goals.caps[during] = order.value, order.at_most
+        return goals
+
+    def count(self, now: float, delivery: Delivery) -> None:
+        """Toward the dispatch that is in force for each total."""
+        for total, order in {order.total: order for order in self._followed(now) if order.start <= now}.items():
+            value, noise, unseen = (float(values[self._places[total]]) for values in delivery)
+            if math.isfinite(value):
+                order.rounds, order.delivered = order.rounds + 1, order.delivered + value
+                order.noise_variance, order.unseen = order.noise_variance + noise**2, order.unseen + unseen
+
+    def _followed(self, now: float) -> list[Order]:
+        """A stored one may be for a total that the scenario no longer steers."""
+        return [order for order in self.orders if order.total in self._places and not order.is_over(now)]
+
+    def _become(self, orders: list[Order]) -> None:
+        self._save(orders)
+        self.orders = orders
+
+    def _check(self, request: wire.DispatchRequest, members: int) -> None:
+        name, totals = request.total[: 2 * limits.NAME_BYTES], self._fleet.totals
+        if name not in totals:
+            raise InputError(f"The fleet has no total {name!r}. It has {', '.join(totals)}.")
+        if name not in self._places:
+            raise InputError(f"The total {name} is only watched. To steer it, give it a `weight` in the scenario.")
+        if request.at_most and len(self._places) > 1:
+            raise InputError(f"A cap needs {name} to be the only total that has a weight.")
+        if not math.isfinite(request.value):
+            raise InputError(f"A dispatch's value must be a number, not {request.value}.")
+        totals[name].require_reachable(request.value, members, cap=request.at_most)

@@ -1,0 +1,39 @@
+"""What a fleet's cloud keeps up with on disk while it runs."""
+
+import asyncio
+import logging
+from functools import partial
+from pathlib import Path
+
+from dplq.errors import InputError, RunError
+from dplq_cloud.dispatch_file import read_dispatches, write_dispatches
+from dplq_cloud.fleet.coordinator import FleetCoordinator
+from dplq_cloud.fleet.dispatches import Dispatches
+
+log = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 5
+
+
+def restore_dispatches(core: FleetCoordinator, state: Path) -> None:
+    core.dispatches = Dispatches(core.fleet, read_dispatches(state), partial(write_dispatches, state))
+    if to_come := sum(not order.is_over(core.clock()) for order in core.dispatches.orders):
+        log.info("Dispatches from before that are not over: %d.", to_come)
+
+
+async def keep_deliveries(core: FleetCoordinator, state: Path) -> None:
+    """Saves what has been delivered every few seconds, and at the end."""
+
+    def counted() -> list[int]:
+        return [order.rounds for order in core.dispatches.orders]
+
+    saved = counted()
+    while True:
+        try:
+            await asyncio.sleep(_SAVE_SECONDS)
+        finally:
+            if saved != (saved := counted()):
+                try:
+                    write_dispatches(state, core.dispatches.orders)
+                except (InputError, RunError) as error:
+                    log.warning("%s What has been delivered is not saved.", error)
