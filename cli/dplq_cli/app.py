@@ -20,6 +20,7 @@ for command in (
     *(study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
     *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.keyholder, operate.relay),
     *(operate.status, operate.health, operate.ledger),
+    *(fleets.enrol, fleets.revoke, fleets.terms),
 ):
     app.command(short_help=_first_sentence(command))(command)
 for command in (operate.set_reference, fleets.dispatch):  # a negative value would otherwise be taken for a flag

@@ -2,11 +2,13 @@
 
 from dataclasses import asdict
 from datetime import datetime
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from dplq_cli.options import BundleArgument, Cloud, Insecure, Json
+from dplq_cli import options
+from dplq_cli.options import AuthorityCert, AuthorityKey, BundleArgument, Cloud, Insecure, Json, Owner, ScenarioArgument
 
 
 def dispatch(
@@ -59,3 +61,56 @@ def _moment(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone()
     except (ValueError, OverflowError):
         raise InputError(f"--at must be a date and a time, as in 2027-01-15T18:00, not {text!r}.") from None
+
+
+def enrol(
+    source: ScenarioArgument,
+    site: Annotated[str, Argument(metavar="SITE", help="One of the scenario's sites, such as home-17.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The deployment.")],
+    request: Annotated[Path | None, Option(metavar="FILE", help="The owner's request.pem. Else a key is made.")] = None,
+    owner: Owner = None,
+    authority_cert: AuthorityCert = None,
+    authority_key: AuthorityKey = None,
+    as_json: Json = False,
+) -> None:
+    """Write the bundle of one site of a deployed fleet. Run again, it renews that."""
+    from dplq_cli.deployment.enrolment import enrol_site
+
+    bundle = enrol_site(options.load(source), site, out, request, (authority_cert, authority_key), owner)
+    if as_json:
+        options.print_json({"site": site, "bundle": str(bundle.folder)})
+    else:
+        print(f"Give the files in {bundle.folder} to the owner of {site}. They can join at once.")
+
+
+def revoke(
+    site: Annotated[str, Argument(metavar="SITE")],
+    out: Annotated[Path, Option(metavar="DIR", help="The deployment.")],
+    undo: Annotated[bool, Option("--undo", help="Let the site in again.")] = False,
+) -> None:
+    """Shut one site out of a fleet, whatever certificate it has."""
+    from dplq.files.members import MEMBERS
+    from dplq_cli.deployment.enrolment import revoke_site
+
+    revoke_site(site, out, undo=undo)
+    outcome = "may join again" if undo else "is shut out"
+    print(f"{site} {outcome} as soon as the cloud's bundle has {out / 'cloud' / MEMBERS}. The cloud needs no restart.")
+
+
+def terms(folder: BundleArgument, as_json: Json = False) -> None:
+    """Show what a fleet's member agrees to, and whom it trusts. It sends nothing."""
+    from dplq.errors import InputError
+    from dplq.files.bundle import Bundle
+    from dplq.files.fleet_keys import read_keyholders
+    from dplq.fleet.masks import fingerprint
+    from dplq.fleet.terms import Terms
+    from dplq_cli import terminal
+    from dplq_cli.summaries.terms import of_terms
+
+    scenario = (bundle := Bundle.open(folder, "site")).scenario()
+    if scenario.fleet is None:
+        raise InputError(f"Site {bundle.manifest.site} is in no fleet. Its guarantee is the `privacy` in its scenario.")
+    agreed, keys = Terms.of(scenario.fleet, scenario.period), read_keyholders(folder, scenario.fleet.keyholders)
+    fingerprints = {name: fingerprint(key) for name, key in keys.items()}
+    result = {"site": bundle.manifest.site, "terms": asdict(agreed), "keyholders": fingerprints}
+    terminal.present(result, of_terms(scenario, agreed, fingerprints), as_json)

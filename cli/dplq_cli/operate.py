@@ -10,6 +10,8 @@ from typer import Argument, Exit, Option
 
 from dplq_cli import options
 from dplq_cli.options import (
+    AuthorityCert,
+    AuthorityKey,
     BundleArgument,
     Clock,
     ClockOption,
@@ -20,6 +22,7 @@ from dplq_cli.options import (
     LogFormat,
     Logs,
     Out,
+    Owner,
     Record,
     ScenarioArgument,
     State,
@@ -90,14 +93,17 @@ def deploy(
     ] = None,
     kubernetes: Annotated[bool, Option("--kubernetes", help="Also write Kubernetes manifests.")] = False,
     image: Annotated[str, Option(help="The image that Compose and Kubernetes files name.")] = "dplq:local",
-    owner: Annotated[int | None, Option(min=0, metavar="UID", help="As root: give the bundles to this user.")] = None,
-    authority_cert: Annotated[Path | None, Option(metavar="FILE", help="Your own authority's certificate.")] = None,
-    authority_key: Annotated[Path | None, Option(metavar="FILE", help="Its key, which is not copied.")] = None,
+    owner: Owner = None,
+    authority_cert: AuthorityCert = None,
+    authority_key: AuthorityKey = None,
     keyholder_key: Annotated[
-        list[str] | None, Option(metavar="NAME=FILE", help="A keyholder's signing.pub. Repeatable.")
+        list[str] | None, Option(metavar="NAME=FILE", help="A keyholder's request.pem. Repeatable.")
     ] = None,
     pack: Annotated[
         bool, Option("--pack", help="Put a fleet's simulated members in a few sites, to try it on one host.")
+    ] = False,
+    sign_up: Annotated[
+        bool, Option("--sign-up", help="Leave a fleet's sites to `dplq enrol`, as is done above 1,000.")
     ] = False,
 ) -> None:
     """Split a scenario into a bundle for each party, with certificates and a Compose file."""
@@ -112,7 +118,14 @@ def deploy(
     scenario = options.load(source)
     scenario = packed(scenario) if pack and scenario.fleet else scenario
     deployment = write_bundles(
-        scenario, out, cloud_host or [], (authority_cert, authority_key), owner, keyholder_key or [], relay_host or []
+        scenario,
+        out,
+        cloud_host or [],
+        (authority_cert, authority_key),
+        owner,
+        keyholder_key or [],
+        relay_host or [],
+        sign_up,
     )
     warn_of_fleet(deployment)
     written = [write_compose(deployment, image)]
@@ -161,6 +174,9 @@ def agent(
     folder: BundleArgument,
     cloud: Cloud = None,
     state: State = None,
+    new_key: Annotated[
+        bool, Option("--new-key", help="Make a key in the folder BUNDLE, and a request to join a fleet, and exit.")
+    ] = False,
     new_release: Annotated[
         bool, Option("--new-release", help="Go on with a changed reference or privacy setting.")
     ] = False,
@@ -175,6 +191,15 @@ def agent(
     as_json: Json = False,
 ) -> None:
     """Run one site: release its noisy outputs, and apply the inputs that come back."""
+    if new_key:
+        from dplq_cli.deployment.requests import new_request
+
+        request = new_request(folder)
+        if as_json:
+            options.print_json({"request": str(request)})
+        else:
+            print(f"Give {request} to whoever enrols you. Copy the files that come back into {folder}.")
+        return
     options.require_services("agent")
     options.service_logs(log_format)
     from dplq.files.bundle import Bundle
@@ -206,23 +231,27 @@ def keyholder(
     folder: Annotated[Path, Argument(metavar="BUNDLE", help="Its bundle, or with --new-key any folder.")] = Path(),
     cloud: Cloud = None,
     key: Annotated[Path | None, Option(metavar="FILE", help="The signing key, if it is not in the bundle.")] = None,
-    new_key: Annotated[bool, Option("--new-key", help="Make a signing key, print its fingerprint, and exit.")] = False,
+    new_key: Annotated[bool, Option("--new-key", help="Make its keys and a request, and exit.")] = False,
     insecure: Insecure = False,
     log_format: Logs = LogFormat.plain,
     as_json: Json = False,
 ) -> None:
     """Hold a fleet's masks, and add the noise to each sum of them."""
     from dplq.files.bundle import Bundle
-    from dplq.files.fleet_keys import PUBLIC_KEY, SIGNING_KEY, new_signing_key
+    from dplq.files.fleet_keys import PUBLIC_KEY, new_signing_key
     from dplq.fleet.masks import fingerprint
     from dplq.wire.address import cloud_address
 
     if new_key:
+        from dplq_cli.deployment.requests import new_request, require_no_key
+
+        require_no_key(folder)
         made = fingerprint(new_signing_key(folder))
+        request = new_request(folder, (folder / PUBLIC_KEY).read_bytes())
         if as_json:
-            options.print_json({"fingerprint": made})
+            options.print_json({"fingerprint": made, "request": str(request)})
         else:
-            print(f"Keep {folder / SIGNING_KEY} to yourself, and give {folder / PUBLIC_KEY} to whoever deploys.")
+            print(f"Give {request} to whoever deploys. Copy the files that come back into {folder}.")
             print(f"Publish its fingerprint, for the members to check: {made}")
         return
     options.require_services("keyholder")

@@ -42,6 +42,9 @@ InsecureSeed = Annotated[int | None, Option(min=0, help="Repeatable noise for ex
 Insecure = Annotated[bool, Option("--insecure", help="Plaintext, without certificates.")]
 Cloud = Annotated[str | None, Option(metavar="HOST:PORT", help="The cloud. By default, as the bundle has it.")]
 State = Annotated[Path | None, Option(metavar="DIR", help="The site's state. By default under ~/.local/state/dplq.")]
+Owner = Annotated[int | None, Option(min=0, metavar="UID", help="As root: give the bundles to this user.")]
+AuthorityCert = Annotated[Path | None, Option(metavar="FILE", help="Your own authority's certificate.")]
+AuthorityKey = Annotated[Path | None, Option(metavar="FILE", help="Its key, which is not copied.")]
 Logs = Annotated[LogFormat, Option(envvar="DPLQ_LOG_FORMAT", help="Plain lines, or a JSON object on each.")]
 
 

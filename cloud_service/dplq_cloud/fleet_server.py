@@ -8,6 +8,7 @@ from typing import Any
 
 from dplq import limits
 from dplq.errors import InputError, MismatchError, PeerError, RunError
+from dplq.files.members import Members
 from dplq.fleet.masks import is_signed, is_usable
 from dplq.wire import control_pb2 as wire
 from dplq.wire.diagnosis import printable
@@ -27,6 +28,10 @@ class FleetService(MemberService):
     def __init__(self, core: FleetCoordinator, traces: FleetTraces, keys: Mapping[str, bytes], *, secure: bool) -> None:
         super().__init__(core, core.direct, secure=secure)
         self._traces, self._keys, self._relays = traces, keys, itertools.count(1)
+
+    def enrol(self, members: Members) -> None:
+        self._send(self._core.enrol(*members))
+        self._cut_off_revoked()
 
     async def Keyholder(self, request_iterator: object, context: Context) -> None:
         await self._serve(context, self._admit_keyholder)

@@ -14,6 +14,7 @@ from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.files.bundle import Bundle, Credentials
 from dplq.files.fleet_keys import read_keyholders
+from dplq.files.members import read_members
 from dplq.files.records import CloudRecords, TotalsRecords
 from dplq.problem.agent import Agent
 from dplq.problem.sites import Site, message_bytes, sites
@@ -23,7 +24,7 @@ from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading
 from dplq.wire.transport import server_options, site_keepalive
 from dplq_cloud.fleet.coordinator import FleetCoordinator, FleetRound
-from dplq_cloud.fleet_files import keep_deliveries, restore_dispatches
+from dplq_cloud.fleet_files import follow_members, keep_deliveries, restore_dispatches
 from dplq_cloud.fleet_server import FleetService
 from dplq_cloud.listening import bind, new_server, server_credentials
 from dplq_cloud.loop.coordinator import Coordinator, Round
@@ -97,10 +98,11 @@ def run_cloud(
         observers += [*recorders, (totals := FleetTraces(core)).observe]
         keys = read_keyholders(bundle.folder, core.fleet.keyholders)
         service = partial(FleetService, core, totals, keys, secure=secure)
+        core.enrol(*read_members(bundle.folder))
         restore_dispatches(core, state := options.state or bundle.manifest.state_home() / _STATE)
 
-        def jobs(_: FleetService) -> list[Coroutine[Any, Any, None]]:
-            return [keep_deliveries(core, state)]
+        def jobs(running: FleetService) -> list[Coroutine[Any, Any, None]]:
+            return [keep_deliveries(core, state), follow_members(running, bundle.folder)]
 
         calls = _Calls(service, [scenario.agents], _BYTES_OF_A_KEY * len(core.roster), totals.readings(), jobs)
     else:

@@ -16,6 +16,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from dplq.errors import InputError
 from dplq.files.bundle import AUTHORITY, CERTIFICATE, KEY
 from dplq.files.disk import make_folder, read_bytes, write_atomically
+from dplq_cli.deployment.requests import REQUEST, PublicKey, requested_key
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ class Authority:
             key = _key_in(make_folder(folder, private=True) / _AUTHORITY_KEY)
             name = _name(f"dplq authority {deployment}")
             signs = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
-            builder = _builder(name, name, key, _AUTHORITY_LIFE).add_extension(signs, critical=True)
+            builder = _builder(name, name, key.public_key(), _AUTHORITY_LIFE).add_extension(signs, critical=True)
             builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             write_atomically(folder / AUTHORITY, builder.sign(key, hashes.SHA256()).public_bytes(_PEM))
         chain = _certificates(folder / AUTHORITY)
@@ -56,13 +57,13 @@ class Authority:
         return cls(chain, kept if kept and kept.public_key() == chain[0].public_key() else None)
 
     def equip(self, bundle: Path, identity: str, hosts: Sequence[str] = ()) -> None:
-        """See that the bundle has a key and a current certificate. One with `hosts` may act as a server."""
+        """See that the bundle has a current certificate, and a key or a request. With `hosts` it may be a server."""
         names = [_host(host) for host in hosts] or self._client_names()
         present = _certificates(bundle / CERTIFICATE)[0] if (bundle / CERTIFICATE).exists() else None
         if present and not self._issued(present) and not self._takes_over:
             log.warning("%s is from another authority, and is left as it is.", bundle / CERTIFICATE)
             return
-        key = _key_in(bundle / KEY)
+        key = public_key_in(bundle)
         if not (present and self._issued(present) and _current(present, identity, names, key)):
             write_atomically(bundle / CERTIFICATE, self._issue(identity, names, key, serves=bool(hosts)), private=True)
         write_atomically(bundle / AUTHORITY, self._trusted, private=True)
@@ -74,12 +75,12 @@ class Authority:
         from dplq_cli.deployment.handshake import connects
 
         key = ec.generate_private_key(ec.SECP256R1())
-        server = self._issue("cloud", [_host(host) for host in hosts], key, serves=True)
+        server = self._issue("cloud", [_host(host) for host in hosts], key.public_key(), serves=True)
         return connects(
             self._trusted,
             _pem(key),
             server,
-            self._issue("site:trial", self._client_names(), key, serves=False),
+            self._issue("site:trial", self._client_names(), key.public_key(), serves=False),
             hosts[0],
         )
 
@@ -90,7 +91,7 @@ class Authority:
         domain = next((name.value.lstrip(".") for name in permitted if isinstance(name, x509.DNSName)), "invalid")
         return [x509.DNSName(f"dplq-client.{domain}")] if constraints else []
 
-    def _issue(self, identity: str, hosts: list[x509.GeneralName], key: PrivateKey, *, serves: bool) -> bytes:
+    def _issue(self, identity: str, hosts: list[x509.GeneralName], key: PublicKey, *, serves: bool) -> bytes:
         if self._key is None:
             raise InputError(
                 f"The certificate of {identity} needs the authority's key: give --authority-cert and --authority-key."
@@ -128,14 +129,19 @@ class Authority:
             raise InputError(f"{certificate} expired on {self._chain[0].not_valid_after_utc:%Y-%m-%d}.")
 
 
-def _current(certificate: x509.Certificate, identity: str, hosts: list[x509.GeneralName], key: PrivateKey) -> bool:
+def public_key_in(bundle: Path) -> PublicKey:
+    """That of its request, or else of its key, which is made if there is none."""
+    return requested_key(bundle / REQUEST) if (bundle / REQUEST).exists() else _key_in(bundle / KEY).public_key()
+
+
+def _current(certificate: x509.Certificate, identity: str, hosts: list[x509.GeneralName], key: PublicKey) -> bool:
     named = {name for names in _extensions(certificate, x509.SubjectAlternativeName) for name in names}
-    fits = (certificate.subject, named, certificate.public_key()) == (_name(identity), set(hosts), key.public_key())
+    fits = (certificate.subject, named, certificate.public_key()) == (_name(identity), set(hosts), key)
     return fits and certificate.not_valid_after_utc > datetime.now(UTC) + _RENEWAL
 
 
-def _builder(subject: x509.Name, issuer: x509.Name, key: PrivateKey, life: timedelta) -> x509.CertificateBuilder:
-    now, public = datetime.now(UTC), key.public_key()
+def _builder(subject: x509.Name, issuer: x509.Name, public: PublicKey, life: timedelta) -> x509.CertificateBuilder:
+    now = datetime.now(UTC)
     # Valid from yesterday, because hosts' clocks differ.
     builder = x509.CertificateBuilder(issuer, subject, public, x509.random_serial_number())
     builder = builder.not_valid_before(now - timedelta(days=1)).not_valid_after(now + life)

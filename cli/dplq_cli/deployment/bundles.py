@@ -22,6 +22,7 @@ from dplq_agent.privacy.release import require_releasable
 from dplq_cli.deployment.authority import Authority
 from dplq_cli.deployment.keyholders import given_keys, public_keys
 from dplq_cli.deployment.record import RECORD, Record
+from dplq_cli.deployment.register import opened_register
 
 log = logging.getLogger(__name__)
 
@@ -73,11 +74,14 @@ class Issuer:
             write_atomically(place / name, data, private=True)
         if scenario:
             _write_scenario(place, scenario)
+        self.give_away(place)
+        return Bundle(place, manifest)
+
+    def give_away(self, place: Path) -> None:
         if self._owner is not None:
             with accessing(place, "give away"):
                 for each in (place, *place.iterdir()):
                     os.chown(each, self._owner, self._owner)
-        return Bundle(place, manifest)
 
 
 def write_bundles(
@@ -88,17 +92,19 @@ def write_bundles(
     owner: int | None = None,
     keyholder_keys: Sequence[str] = (),
     relay_hosts: Sequence[str] = (),
+    sign_up: bool = False,
 ) -> Deployment:
     """Run again, this keeps the deployment's id, its keys, and the names that its cloud and relays had."""
     names = scenario.fleet.keyholders if scenario.fleet else ()
     keys = given_keys(keyholder_keys, names)
     require_owners(owner)
-    if relay_hosts and not scenario.fleet:
-        raise InputError("--relay-host is for a fleet, and this scenario has no `fleet` block.")
+    if (relay_hosts or sign_up) and not scenario.fleet:
+        raise InputError("--relay-host and --sign-up are for a fleet, and this scenario has no `fleet` block.")
     new = not (folder / RECORD).exists()
     record = Record() if new else Record.read(folder)
     record.add_hosts(cloud_hosts, relay_hosts)
-    parts = _parts(scenario)
+    record.sign_up = bool(scenario.fleet) and (record.sign_up or sign_up or count_sites(scenario) > limits.SITES)
+    parts = _parts(scenario, sign_up=record.sign_up)
     keep_from_git(make_folder(folder), *_SECRET, "/kubernetes.yaml")
     authority = Authority.open(folder / "authority", record.deployment, own_authority, new=new)
     record.hosts = _vouched(authority, record.hosts or _LOCAL, SERVICE)
@@ -107,7 +113,8 @@ def write_bundles(
     record.write(folder)
 
     issuer, agents = Issuer(folder, record, authority, owner), make_folder(folder / "agents")
-    if former := sorted(path.name for path in agents.iterdir() if path.name not in parts):
+    current = MemberSites(scenario) if scenario.fleet else parts
+    if former := sorted(path.name for path in agents.iterdir() if path.name not in current):
         log.warning("%s also has %s, no longer in the scenario. The cloud will refuse them.", agents, listed(former))
     known = {KEYHOLDERS: encoded_keyholders(public_keys(folder / "keyholders", names, keys))} if names else {}
     cloud = issuer.cloud
@@ -121,6 +128,9 @@ def write_bundles(
     )
     if not scenario.fleet:
         return deployment
+    with opened_register(folder, counting=record.sign_up):
+        pass
+    issuer.give_away(deployment.cloud.folder)
     terms = {TERMS: encoded_terms(Terms.of(scenario.fleet, scenario.period))}
     return replace(
         deployment,
@@ -135,13 +145,12 @@ def require_owners(owner: int | None) -> None:
         raise InputError("--owner needs Linux or macOS. Containers on Windows can read the bundles without it.")
 
 
-def _parts(scenario: Scenario) -> dict[str, dict[str, bytes]]:
-    """The files of each site's own scenario."""
+def _parts(scenario: Scenario, *, sign_up: bool) -> dict[str, dict[str, bytes]]:
+    """The files of each site's own scenario. Sites that sign up get theirs when they do."""
     if scenario.fleet:
         check_design(scenario)
-        if (count := count_sites(scenario)) > limits.SITES:
-            log.warning("Writing a bundle for each of %s sites, which takes a while. --pack makes a few.", f"{count:,}")
-        own = ((name, member_part(scenario, name, groups)) for name, groups in MemberSites(scenario).items())
+        members = MemberSites(scenario)
+        own = ((name, member_part(scenario, name, members[name])) for name in (() if sign_up else members))
     else:
         require_releasable(scenario)
         own = ((site.name, site.part_of(scenario)) for site in sites(scenario))

@@ -20,16 +20,13 @@ def warn_of_fleet(deployment: Deployment) -> None:
     if made := [bundle.manifest.site for bundle in deployment.keyholders if bundle in inside]:
         log.warning(
             "The signing keys of %s were made here, so whoever deploys could stand in for them and unmask. For real "
-            "homes, each keyholder runs `dplq keyholder --new-key`, and you pass --keyholder-key NAME=signing.pub.",
+            "homes, each keyholder runs `dplq keyholder --new-key`, and you pass --keyholder-key NAME=request.pem.",
             ", ".join(made),
         )
     if own := [bundle.manifest.site for bundle in deployment.keyholders if bundle not in inside]:
         log.warning("The container files leave out %s, whose keys stay on their own hosts.", ", ".join(own))
-    if deployment.sites[0] not in inside:
-        log.warning(
-            "The container files leave out the %s sites. To try them all on one host, add --pack.",
-            f"{len(deployment.sites):,}",
-        )
+    if not (deployment.sites and deployment.sites[0] in inside):
+        log.warning("The container files leave out the sites. To try them all on one host, use --pack and a new --out.")
 
 
 def hosted(deployment: Deployment) -> list[Bundle]:

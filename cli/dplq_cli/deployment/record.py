@@ -18,13 +18,17 @@ RECORD = "deployment.json"
 
 @dataclass
 class Record:
-    """`hosts` are the cloud's names. Sites dial the first of `relay_hosts` instead, if there are any."""
+    """`hosts` are the cloud's names. Sites dial the first of `relay_hosts` instead, if there are any.
+
+    With `sign_up`, a fleet's sites get their bundles one at a time.
+    """
 
     deployment: str = field(default_factory=lambda: secrets.token_hex(8))
     hosts: list[str] = field(default_factory=list)
     port: int = DEFAULT_PORT
     relay_hosts: list[str] = field(default_factory=list)
     relay_port: int | None = None
+    sign_up: bool = False
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -32,6 +36,7 @@ class Record:
         try:
             found = json.loads(data)
             version, record = found["version"], cls(str(found["deployment"]), list(found["hosts"]), int(found["port"]))
+            record.sign_up = bool(found.get("sign_up"))
             if "relay_hosts" in found:
                 record.relay_hosts, record.relay_port = list(found["relay_hosts"]), int(found["relay_port"])
         except (ValueError, KeyError, TypeError):

@@ -13,6 +13,8 @@ class Table:
 
 Block = Table | str
 
+_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
+
 
 def counted(name: str, count: int) -> str:
     return name if count == 1 else f"{name} ×{count:,}"
@@ -27,3 +29,8 @@ def figure(value: float | None, digits: int = 6) -> str:
 def printable(text: str) -> str:
     """The cloud is not trusted with the terminal."""
     return "".join(filter(str.isprintable, text))
+
+
+def duration(seconds: float) -> str:
+    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("s", 1))
+    return f"{figure(seconds / size, 3)} {unit}"

@@ -7,20 +7,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dplq_cli.summaries.analysis import reach_table, sources_table
-from dplq_cli.summaries.blocks import Block, Table, figure, printable
+from dplq_cli.summaries.blocks import Block, Table, duration, figure, printable
 
 if TYPE_CHECKING:
     from dplq import FleetAnalysis, FleetCalibration, FleetSimulation, Scenario
 
 _CASES = {"fleet": "the fleet", "no_privacy": "no privacy", "alone": "each member alone", "no_cloud": "no cloud"}
-_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
 
 
 def guarantee(scenario: "Scenario") -> str:
     fleet = scenario.fleet
     assert fleet is not None
     return (
-        f"All that a member reports in any {_span(fleet.duration)} is private at ε = {fleet.epsilon:g}, "
+        f"All that a member reports in any {duration(fleet.duration)} is private at ε = {fleet.epsilon:g}, "
         f"δ = {fleet.delta:g}, as long as one keyholder is honest ({', '.join(fleet.keyholders)})."
     )
 
@@ -50,7 +49,7 @@ def of_fleet_calibration(result: "FleetCalibration") -> Iterator[Block]:
         ("fewest members, at the scenario's duration", figure(result.members)),
         (
             "longest duration, at the scenario's size",
-            f"{result.duration:,.0f} s ({_span(result.duration)})" if result.duration else "none",
+            f"{result.duration:,.0f} s ({duration(result.duration)})" if result.duration else "none",
         ),
         ("error without any noise", figure(result.least_error, 3)),
     ]
@@ -103,7 +102,7 @@ def of_fleet_run(scenario: "Scenario", source: str, out: Path | None, result: di
 def of_fleet_ledger(ledger: dict[str, Any]) -> Iterator[Block]:
     for entry in (entry for entry in ledger["releases"] if "reports" in entry):
         terms = entry["privacy"]
-        span = f"{_span((terms['reports'] - 1) * terms['period'])}, or {terms['reports']:,} reports"
+        span = f"{duration((terms['reports'] - 1) * terms['period'])}, or {terms['reports']:,} reports"
         rows = [
             ("guarantee", f"ε = {terms['epsilon']:g}, δ = {terms['delta']:g} for any {span}"),
             *((f"total {name}", f"from {low:g} to {high:g}") for name, (low, high) in terms["totals"].items()),
@@ -122,7 +121,7 @@ def dispatch_table(dispatches: Sequence[dict[str, Any]]) -> Table:
             printable(each["total"]),
             ("at most " if each["at_most"] else "") + figure(each["value"]),
             _time(each["start"]),
-            _span(each["end"] - each["start"]),
+            duration(each["end"] - each["start"]),
             printable(each["state"]),
             f"{figure(each['delivered'], 4)} ± {figure(2 * each['uncertainty'], 2)}" if each["rounds"] else "",
         )
@@ -133,15 +132,10 @@ def dispatch_table(dispatches: Sequence[dict[str, Any]]) -> Table:
 
 def _time(seconds: float) -> str:
     """In lockstep, the cloud's clock starts at 0."""
-    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}" if 1e9 < seconds < 1e11 else _span(seconds)
+    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}" if 1e9 < seconds < 1e11 else duration(seconds)
 
 
 def _label(scenario: "Scenario", total: str) -> str:
     assert scenario.fleet is not None
     unit = scenario.fleet.totals[total].unit([agent.model for agent in scenario.agents])
     return f"{total} ({unit})" if unit else total
-
-
-def _span(seconds: float) -> str:
-    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("s", 1))
-    return f"{figure(seconds / size, 3)} {unit}"

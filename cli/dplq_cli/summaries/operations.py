@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dplq.files.bundle import KEY
 from dplq.files.fleet_keys import SIGNING_KEY
 from dplq.study.analysis import analyze
 from dplq.study.costs import left_out
@@ -43,9 +44,14 @@ def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str
 def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Sequence[Path]) -> Iterator[Block]:
     yield from sources_table(scenario)
     cloud, sites = deployment.cloud.folder, [bundle.folder for bundle in deployment.sites]
+    how = (
+        f"({len(sites):,}): dplq agent {sites[0]}"
+        if sites
+        else f"who signs up: dplq enrol SCENARIO SITE --out {deployment.folder}"
+    )
     rows = [
         (str(cloud), f"for the cloud: dplq cloud {cloud}"),
-        (str(sites[0].parent / "SITE"), f"for each site's owner ({len(sites):,}): dplq agent {sites[0]}"),
+        (str(deployment.folder / "agents" / "SITE"), f"for each site's owner {how}"),
         *(_keyholder_row(bundle.folder) for bundle in deployment.keyholders),
         *(
             (str(bundle.folder), f"for {whom}: dplq {command} {bundle.folder}{more}")
@@ -67,6 +73,8 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
 
 
 def _keyholder_row(folder: Path) -> tuple[str, str]:
+    if not (folder / KEY).exists():
+        return str(folder), "for that keyholder, to copy into the folder that has its keys"
     key = "" if (folder / SIGNING_KEY).exists() else f" --key {SIGNING_KEY}"
     return str(folder), f"for that keyholder: dplq keyholder {folder}{key}"
 

@@ -8,7 +8,7 @@ period. In lockstep each has the patience. Sites that dial the cloud itself are 
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +102,20 @@ class FleetCoordinator:
     def clock(self) -> float:
         """The time that dispatches go by."""
         return self._wall_clock() if self.realtime else self.round * self.period
+
+    def enrol(self, enrolled: int | None, revoked: Iterable[str]) -> Outgoing:
+        """Without a count, all of the scenario's members are enrolled, but for the revoked."""
+        numbers = {number for number in map(self.roster.names.number, revoked) if number is not None}
+        changed = numbers != self.roster.revoked
+        if changed:
+            self.roster.revoke(numbers)
+            self.attendance.revoke(numbers)
+        unless = self.scenario.members - int(self.attendance.agents[list(numbers)].sum())
+        self.enrolled = self._controller.members = min(
+            max(1, unless if enrolled is None else enrolled), self.scenario.count
+        )
+        relays = [name for name in self.relays.links if changed and name != DIRECT]
+        return [(name, wire.CloudMessage(roster=self.roster.message)) for name in relays]
 
     def hear(self, relay: str, message: wire.RelayMessage, now: float) -> None:
         if message.HasField("arrivals") and relay != DIRECT:

@@ -1,0 +1,84 @@
+"""Lets one site into a deployed fleet, or shuts one out. The cloud goes on running."""
+
+from pathlib import Path
+
+from dplq.control.design import Scenario
+from dplq.errors import InputError, listed
+from dplq.files.bundle import KEY, Bundle
+from dplq.files.fleet_keys import KEYHOLDERS, encoded_keyholders, read_keyholders
+from dplq.files.scenario.writer import scenario_files
+from dplq.fleet.design import check_design
+from dplq.fleet.terms import Terms
+from dplq.problem.member_sites import Group, MemberSites, member_part
+from dplq_cli.deployment.authority import Authority, public_key_in
+from dplq_cli.deployment.bundles import Issuer, require_owners
+from dplq_cli.deployment.record import RECORD, Record
+from dplq_cli.deployment.register import Entry, opened_register
+from dplq_cli.deployment.requests import REQUEST, key_digest, requested_key, take_request
+
+
+def enrol_site(
+    scenario: Scenario,
+    name: str,
+    folder: Path,
+    request: Path | None,
+    own_authority: tuple[Path | None, Path | None],
+    owner: int | None,
+) -> Bundle:
+    """Run again, this renews the site's certificate, for the same key."""
+    require_owners(owner)
+    record, public = _deployed(folder)
+    groups, place = _groups(scenario, name), folder / "agents" / name
+    assert scenario.fleet is not None
+    if _agreed(scenario, groups) != _agreed(public, _groups(public, name)):
+        raise InputError(f"The scenario is not the one deployed in {folder}. Run `dplq deploy` first.")
+    check_design(part := member_part(scenario, name, groups))
+    files, keys = scenario_files(part, private=True), read_keyholders(folder / "cloud", scenario.fleet.keyholders)
+    authority = Authority.open(folder / "authority", record.deployment, own_authority, new=False)
+    with opened_register(folder, counting=record.sign_up) as register:
+        before = register.find(name)
+        if before and before.revoked:
+            raise InputError(f"Site {name} is revoked. Enrol the home under another name.")
+        kept = (place / KEY).exists() or (place / REQUEST).exists()
+        key = requested_key(request) if request else public_key_in(place) if kept else None
+        if before and before.key and before.key != (key and key_digest(key)):
+            raise InputError(
+                f"Site {name} is enrolled already, and its certificate stays valid. To renew that, give its --request "
+                "or put its bundle back. For a new key, revoke it and enrol the home under another name."
+            )
+        if request:
+            take_request(request, place)
+        bundle = Issuer(folder, record, authority, owner).site(name, files, {KEYHOLDERS: encoded_keyholders(keys)})
+        register.put(Entry(name, sum(group.agents for group in groups), key_digest(public_key_in(place)), False))
+    return bundle
+
+
+def revoke_site(name: str, folder: Path, *, undo: bool) -> None:
+    record, public = _deployed(folder)
+    agents = sum(group.agents for group in _groups(public, name))
+    with opened_register(folder, counting=record.sign_up) as register:
+        entry = register.find(name) or Entry(name, 0 if record.sign_up else agents, None, False)
+        register.put(entry._replace(revoked=not undo))
+
+
+def _deployed(folder: Path) -> tuple[Record, Scenario]:
+    """The cloud's scenario, which has no private block."""
+    if not (folder / RECORD).exists():
+        raise InputError(f"{folder} is not a deployment: it has no {RECORD}. Give the --out of `dplq deploy`.")
+    return Record.read(folder), Bundle.open(folder / "cloud", "cloud").scenario()
+
+
+def _groups(scenario: Scenario, name: str) -> list[Group]:
+    if scenario.fleet is None:
+        raise InputError("That is for a fleet. Without one, change the scenario and run `dplq deploy` again.")
+    if name not in (sites := MemberSites(scenario)):
+        known = [f"{stem}-1 to {stem}-{count}" if count else stem for stem, count in sites.names.spans]
+        raise InputError(f"The fleet has no site {name!r}. It has {listed(known, 5)}.")
+    return sites[name]
+
+
+def _agreed(scenario: Scenario, groups: list[Group]) -> object:
+    """What a site and the cloud must have alike."""
+    assert scenario.fleet is not None
+    own = [(group.name, group.agents, scenario.agents[group.entry].model.m) for group in groups]
+    return Terms.of(scenario.fleet, scenario.period), scenario.fleet.keyholders, own

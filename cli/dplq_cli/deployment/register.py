@@ -1,0 +1,65 @@
+"""Who has enrolled in a fleet, under which key, and who is revoked. SQLite keeps sign-ups at the same time apart."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from dplq.errors import InputError
+from dplq.files.disk import require_version
+from dplq.files.members import Members, write_members
+
+VERSION = 1
+_PATIENCE = 60
+_TABLES = (
+    "CREATE TABLE sites (name TEXT PRIMARY KEY, agents INTEGER NOT NULL, key TEXT, revoked INTEGER NOT NULL)",
+    "CREATE INDEX standing ON sites (revoked, agents)",
+    f"PRAGMA user_version = {VERSION}",
+)
+
+
+class Entry(NamedTuple):
+    """`key` is the digest of the site's public key. A site that was revoked without enrolling has none."""
+
+    name: str
+    agents: int
+    key: str | None
+    revoked: bool
+
+
+class Register:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    def find(self, name: str) -> Entry | None:
+        row = self._database.execute("SELECT * FROM sites WHERE name = ?", (name,)).fetchone()
+        return Entry(*row) if row else None
+
+    def put(self, entry: Entry) -> None:
+        self._database.execute("INSERT OR REPLACE INTO sites VALUES (?, ?, ?, ?)", entry)
+
+    def members(self, *, counting: bool) -> Members:
+        (enrolled,) = self._database.execute("SELECT total(agents) FROM sites WHERE revoked = 0").fetchone()
+        revoked = sorted(name for (name,) in self._database.execute("SELECT name FROM sites WHERE revoked = 1"))
+        return Members(int(enrolled) if counting else None, tuple(revoked))
+
+
+@contextmanager
+def opened_register(folder: Path, *, counting: bool) -> Iterator[Register]:
+    """Of the deployment in `folder`. Afterwards the cloud's bundle has its members, counted if they sign up."""
+    path = folder / "authority" / "sites.db"
+    try:
+        with closing(sqlite3.connect(path, _PATIENCE, isolation_level=None)) as database:
+            database.execute("BEGIN IMMEDIATE")
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            for statement in () if version else _TABLES:
+                database.execute(statement)
+            require_version(path, version or VERSION, VERSION)
+            yield (register := Register(database))
+            write_members(folder / "cloud", register.members(counting=counting))
+            database.execute("COMMIT")
+    except sqlite3.Error as error:
+        raise InputError(
+            f"Can't use {path}: {error}. It has who is enrolled and revoked, so don't remove it."
+        ) from None

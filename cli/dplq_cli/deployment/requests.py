@@ -1,0 +1,73 @@
+"""A party's own TLS key, and the request for a certificate that it hands over in its place."""
+
+import hashlib
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+
+from dplq.errors import InputError
+from dplq.files.bundle import KEY
+from dplq.files.disk import keep_from_git, make_folder, read_bytes, write_atomically
+
+REQUEST = "request.pem"
+
+PublicKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey
+
+_PEM, _MOST_BYTES, _LEAST_RSA_BITS = serialization.Encoding.PEM, 2**20, 2048
+
+
+def require_no_key(folder: Path) -> None:
+    if (folder / KEY).exists():
+        raise InputError(f"{folder / KEY} exists, and is left as it is. Choose another folder.")
+
+
+def new_request(folder: Path, before: bytes = b"") -> Path:
+    """Writes a new key and its request, after the PEM text `before`."""
+    require_no_key(folder)
+    key = ec.generate_private_key(ec.SECP256R1())
+    keep_from_git(make_folder(folder, private=True), f"/{KEY}")
+    data = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    write_atomically(folder / KEY, data, private=True, durable=True)
+    request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
+    write_atomically(folder / REQUEST, before + request.public_bytes(_PEM))
+    return folder / REQUEST
+
+
+def has_request(path: Path) -> bool:
+    return b"CERTIFICATE REQUEST" in read_bytes(path, _MOST_BYTES)
+
+
+def requested_key(path: Path) -> PublicKey:
+    """All else in a request is ignored, so that no one can name themselves."""
+    return _checked(path)[1]
+
+
+def take_request(path: Path, bundle: Path) -> None:
+    """From now on the bundle's certificates are for this request's key."""
+    if (bundle / KEY).exists():
+        raise InputError(f"{bundle / KEY} was made here, and its certificate stays valid. Remove it to use {path}.")
+    write_atomically(make_folder(bundle, private=True) / REQUEST, _checked(path)[0].public_bytes(_PEM), private=True)
+
+
+def key_digest(key: PublicKey) -> str:
+    data = key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def _checked(path: Path) -> tuple[x509.CertificateSigningRequest, PublicKey]:
+    data = read_bytes(path, _MOST_BYTES)
+    try:
+        key = (request := x509.load_pem_x509_csr(data)).public_key()
+        signed = request.is_signature_valid
+    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+        raise InputError(f"{path} is not a PEM request for a certificate, like the {REQUEST} of --new-key.") from None
+    if not signed:
+        raise InputError(f"{path} is not signed by its own key. Make the request again.")
+    if isinstance(key, rsa.RSAPublicKey) and key.key_size >= _LEAST_RSA_BITS:
+        return request, key
+    if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in ("secp256r1", "secp384r1"):
+        return request, key
+    raise InputError(f"{path} must be for a P-256 or P-384 key, or an RSA key of {_LEAST_RSA_BITS} bits or more.")
