@@ -22,10 +22,35 @@ groups:
         annotations:
           summary: "More than a tenth of the reports of site {{ $labels.site }} come too late"
       - alert: DplqLoopStopped
-        expr: increase(dplq_ticks_total[15m]) == 0 or absent(dplq_ticks_total)
+        expr: dplq_idle_seconds > 3 * dplq_period_seconds + 120
         labels: {severity: critical}
         annotations:
-          summary: "The cloud closes no ticks"
+          summary: "The cloud at {{ $labels.instance }} closes no ticks"
+      # These know a process by a metric that it once had, so they hold whatever you name its job.
+      - alert: DplqCloudDown
+        expr: up == 0 and on (job, instance) last_over_time(dplq_ticks_total[7d])
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The cloud at {{ $labels.instance }} does not answer"
+      - alert: DplqRelayDown
+        expr: dplq_relay_connected == 0 or (up == 0 and on (job, instance) last_over_time(dplq_relay_connected[7d]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The relay at {{ $labels.instance }} does not answer, or has no cloud"
+      - alert: DplqKeyholderAway
+        expr: dplq_fleet_keyholders_away > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A keyholder has no stream to the cloud, so no round has a sum"
+      - alert: DplqMembersAway
+        expr: dplq_fleet_present < 0.8 * dplq_fleet_enrolled
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "More than a fifth of the fleet's members are away"
 
   # For a site's owner, in a Prometheus of their own. The first needs `dplq agent --true-values`.
   - name: dplq-site
@@ -43,3 +68,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has no cloud, and runs on its fallback law"
+      - alert: DplqAgentDown
+        expr: up == 0 and on (job, instance) last_over_time(dplq_agent_connected[7d])
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} does not answer, so nothing controls its plants"
