@@ -60,7 +60,8 @@ services:
       - 127.0.0.1:${DPLQ_METRICS_PORT-9464}:9464
     restart: unless-stopped
     healthcheck:
-      test: [CMD, dplq, health, /bundle]
+      # Starting an interpreter would cost more than the cloud does between two probes.
+      test: [CMD, bash, -c, 'exec 3<>/dev/tcp/127.0.0.1/9464; printf "GET /ready HTTP/1.0\r\n\r\n" >&3; grep -q " 200 " <&3']
       interval: 10s
       timeout: 10s
       start_period: 60s

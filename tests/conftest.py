@@ -7,7 +7,9 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import pytest
 from hypothesis import settings
 
+from support.engine import NAME, base_image, docker
 from support.processes import Processes
+from support.scenarios import ROOT
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, report_multiple_bugs=False
@@ -44,3 +46,15 @@ def cli(capsys, monkeypatch, tmp_path):
         return capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture(scope="session")
+def base():
+    return base_image()
+
+
+@pytest.fixture(scope="session")
+def image(base):
+    docker("build", "--build-arg", f"BASE_IMAGE={base}", "-f", "deploy/Dockerfile", "-t", NAME, ".", cwd=ROOT)
+    yield NAME
+    docker("rmi", "--no-prune", NAME)

@@ -31,7 +31,7 @@ def test_a_keyholder_makes_its_own_key_and_no_bundle_gets_what_it_may_not_know(c
     assert "The signing keys of utility were made here, so whoever deploys could" in caplog.text
     assert [key.parent.name for key in out.rglob("signing.key")] == ["utility"]
     services = YAML(typ="safe").load(out / "compose.yaml")["services"]
-    assert set(services) == {"cloud", "page", "keyholder-utility", "site-home-1", "site-home-2", "site-home-3"}
+    assert set(services) == {"cloud", "page", "relay", "keyholder-utility", "site-home-1", "site-home-2", "site-home-3"}
     assert "private" not in (out / "cloud" / "scenario.yaml").read_text()
     (own,) = Bundle.open(out / "agents" / "home-2", "site").scenario().agents
     assert own.series[0].values.tolist() == dplq.load(path).agents[0].series[0].values[:, 1].tolist()

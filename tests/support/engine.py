@@ -10,6 +10,7 @@ from pathlib import Path
 
 from support.scenarios import ROOT
 
+NAME = f"dplqtest{os.getpid()}"
 OFFICIAL = "python:3.11-slim"
 PINS = [ROOT / "deploy" / name for name in ("requirements.txt", "build-requirements.txt")]
 
@@ -26,13 +27,6 @@ def docker(*arguments, **options):
 
 def inspect(name):
     return json.loads(docker("inspect", name))[0]
-
-
-def compose_command():
-    """DPLQ_COMPOSE if set, else Compose v2, else docker-compose."""
-    if chosen := os.environ.get("DPLQ_COMPOSE"):
-        return chosen.split()
-    return ["docker-compose"] if run("docker", "compose", "version", check=False).returncode else ["docker", "compose"]
 
 
 def base_image():

@@ -8,27 +8,20 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from support.engine import base_image, compose_command, docker, inspect, run
+from support.engine import NAME, docker, inspect, run
 from support.fleets import batteries
 from support.processes import free_port, get, wait_for
+from support.programs import compose_command
 from support.scenarios import ROOT, tanks, written
 
 pytestmark = pytest.mark.deploy
 
-NAME = f"dplqtest{os.getpid()}"
 AREAS = [f"{side}-{number}" for side in ("north", "south") for number in range(1, 6)]
 
 
-@pytest.fixture(scope="module")
-def base():
-    return base_image()
-
-
-@pytest.fixture(scope="module")
-def image(base):
-    docker("build", "--build-arg", f"BASE_IMAGE={base}", "-f", "deploy/Dockerfile", "-t", NAME, ".", cwd=ROOT)
-    yield NAME
-    docker("rmi", "--no-prune", NAME)
+@pytest.fixture(params=["1.29", "2"])
+def program(request):
+    return compose_command(request.param)
 
 
 @pytest.fixture
@@ -69,8 +62,8 @@ def references(sites):
     return {name: site["reference_digest"] for name, site in sites.items()}
 
 
-def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, afterwards):
-    command = (*compose_command(), "--project-name", NAME)
+def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, program, afterwards):
+    command = (*program, "--project-name", NAME)
     settings = {"DPLQ_BASE_IMAGE": base, "DPLQ_PORT": "", "DPLQ_METRICS_PORT": "", "COMPOSE_HTTP_TIMEOUT": "300"}
     settings["DPLQ_WEB_PORT"] = str(web := free_port())
     where = {"cwd": ROOT / "deploy", "env": os.environ | settings}
@@ -199,24 +192,44 @@ def status_beside(container, image, folder):
     )
 
 
-def test_a_generated_compose_file_runs(generated, image, afterwards):
-    command = (*compose_command(), "--project-name", f"{NAME}generated")
+def test_a_generated_compose_file_runs_without_a_warning(generated, image, program, afterwards):
+    command = (*program, "--project-name", f"{NAME}generated")
     afterwards(*command, "down", "--volumes", cwd=generated)
-    run(*command, "up", "--detach", cwd=generated, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
+    up = run(*command, "up", "--detach", cwd=generated, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
+    assert "warn" not in (up.stdout + up.stderr).lower()
     assert_page_shows(web, 2)
     cloud, page, site = (
         run(*command, "ps", "-q", name, cwd=generated).stdout.strip() for name in ("cloud", "page", "site-a")
     )
     assert_apart(inspect(page), inspect(site))
+    wait_for(lambda: inspect(cloud)["State"]["Health"]["Status"] == "healthy", "the cloud's health")
     assert set(controlled(lambda: status_beside(cloud, image, generated), 2)) == {"a", "Zone Süd"}
 
 
-def test_a_packed_fleet_runs_under_compose(tmp_path, image, afterwards, cli):
+def test_a_packed_fleet_runs_under_compose_as_its_relays_are_scaled_and_a_site_is_revoked(
+    tmp_path, image, program, afterwards, cli
+):
+    def fleet():
+        return json.loads(get(f"http://localhost:{web}/data"))["cloud"]["fleet"]
+
+    def scale(relays):
+        run(
+            *command,
+            "up",
+            "--detach",
+            "--scale",
+            f"relay={relays}",
+            cwd=where,
+            env=os.environ | {"DPLQ_WEB_PORT": str(web)},
+        )
+        assert_page_shows(web, 4)
+        wait_for(lambda: (len(held := [one["sites"] for one in fleet()["relays"]]), sum(held)) == (relays, 4), "", 120)
+
     cli("deploy", written(tmp_path, batteries(100, period=0.5)), "--out", "fleet", "--pack", "--image", image)
-    command, where = (*compose_command(), "--project-name", f"{NAME}fleet"), tmp_path / "fleet"
+    command, where, web = (*program, "--project-name", f"{NAME}fleet"), tmp_path / "fleet", free_port()
     afterwards(*command, "down", "--volumes", cwd=where)
-    run(*command, "up", "--detach", cwd=where, env=os.environ | {"DPLQ_WEB_PORT": str(web := free_port())})
-    assert_page_shows(web, 4)
+    for relays in (3, 1):
+        scale(relays)
 
     def error():
         power = json.loads(get(f"http://localhost:{web}/data"))["cloud"]["trace"]["totals"][0]
@@ -224,6 +237,8 @@ def test_a_packed_fleet_runs_under_compose(tmp_path, image, afterwards, cli):
         return abs(sum(total or 0 for total in received[-5:]) / 5 - 50)
 
     wait_for(lambda: error() < 10, "the total on its target", 120)
+    cli("revoke", "home-1", "--out", where)
+    wait_for(lambda: fleet()["enrolled"] == fleet()["present"] == 99, "the site to be shut out")
 
 
 def test_a_generated_stack_runs_on_a_swarm(generated, image, afterwards):

@@ -205,7 +205,7 @@ def test_manifests_leave_out_backups_state_kubectls_limit_and_meet_the_restricte
     resources = list(yaml.safe_load_all((tmp_path / "out" / "kubernetes.yaml").read_text()))
     assert "~" not in json.dumps(resources) + (tmp_path / "out" / "compose.yaml").read_text()
     pods = [resource["spec"]["template"]["spec"] for resource in resources if "template" in resource.get("spec", ())]
-    assert [pod["securityContext"]["seccompProfile"] for pod in pods] == [{"type": "RuntimeDefault"}] * 2
+    assert [pod["securityContext"]["seccompProfile"] for pod in pods] == [{"type": "RuntimeDefault"}] * 3
 
 
 def authority(folder, *extensions):

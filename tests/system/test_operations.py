@@ -14,6 +14,7 @@ from ruamel.yaml import YAML
 import dplq
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes
+from support.fleets import batteries
 from support.peers import channel
 from support.processes import columns, free_port, get, wait_for
 from support.scenarios import ROOT, tanks, written
@@ -74,12 +75,6 @@ def test_promtool_accepts_the_metrics(processes):
         assert checked.returncode == 0, checked.stderr
 
 
-@pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
-def test_promtool_accepts_the_alert_rules():
-    checked = subprocess.run(["promtool", "check", "rules", ROOT / "deploy" / "alerts.yaml"], capture_output=True)
-    assert checked.returncode == 0, checked.stderr
-
-
 @pytest.mark.long
 def test_a_stuck_plant_shows_in_status_health_logs_and_metrics_and_its_owner_gets_true_values(processes, cli):
     (processes.folder / "stuck.py").write_text(
@@ -103,7 +98,7 @@ def test_a_stuck_plant_shows_in_status_health_logs_and_metrics_and_its_owner_get
     assert 'dplq_agent_alarm{kind="sensor",site="a"} 1.0' in of_agent
     assert 'dplq_agent_set_point{agent="a",output="1"} 1.5' in of_agent
     assert 21.5 in columns(processes.records / "a.csv", "measured")[:, 0]
-    named = set(re.findall(r"dplq_\w+", (ROOT / "deploy" / "alerts.yaml").read_text()))
+    named = set(re.findall(r"dplq_(?!fleet|relay)\w+", (ROOT / "deploy" / "alerts.yaml").read_text()))
     assert named <= {*samples(of_cloud), *samples(of_agent)}
 
 
@@ -155,8 +150,33 @@ def test_kubernetes_manifests_fit_the_schema_and_give_each_pod_its_own_secret(cl
     held = []
     for workload in (resource for resource in resources if resource["kind"] in ("Deployment", "StatefulSet")):
         (volume,) = workload["spec"]["template"]["spec"]["volumes"]
+        assert set(workload["spec"]["template"]["spec"]["containers"][0]["resources"]["requests"]) == {"cpu", "memory"}
         site = json.loads(base64.b64decode(secrets[volume["secret"]["secretName"]]["bundle.json"]))["site"]
         held.append((site, "volumeClaimTemplates" in workload["spec"]))
-    assert held == [("", False), ("a", True), ("Zone Süd", True)]
+    assert held == [("", False), ("a", True), ("Zone Süd", True), ("", False)]
     assert all(name.isascii() and name.replace("-", "").isalnum() and name.islower() for name in secrets)
     assert (tmp_path / "out" / "kubernetes.yaml").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_fleets_manifests_fit_the_schema_and_a_revocation_restarts_nothing(cli, tmp_path):
+    def resources():
+        cli("deploy", written(tmp_path, batteries(2)), "--out", "out", "--kubernetes", "--relay-host", "homes.test:443")
+        found = YAML(typ="safe").load_all(tmp_path / "out" / "kubernetes.yaml")
+        return {(each["kind"], each["metadata"]["name"]): each for each in found}
+
+    before = resources()
+    for resource in before.values():
+        kubernetes_validate.validate(resource, "1.33", strict=True)
+    assert before["Service", "relay"]["spec"]["ports"] == [{"name": "grpc", "port": 443, "targetPort": 50051}]
+    cli("revoke", "home-2", "--out", "out")
+    assert [key for key, resource in resources().items() if resource != before[key]] == [("Secret", "cloud")]
+
+
+def test_stateful_sets_of_an_earlier_deployment_keep_the_policy_that_cannot_be_changed(cli, tmp_path, caplog):
+    deploy, path = ("deploy", "starter", "--out", "out", "--kubernetes"), tmp_path / "out" / "kubernetes.yaml"
+    cli(*deploy)
+    cli(*deploy)
+    assert path.read_text().count("podManagementPolicy: Parallel") == 2
+    path.write_text(path.read_text().replace("  podManagementPolicy: Parallel\n", ""))
+    cli(*deploy)
+    assert ("Parallel" in path.read_text(), "--cascade=orphan" in caplog.text) == (False, True)

@@ -46,6 +46,11 @@ class Deployment:
     relay: Bundle | None = None
     dispatcher: Bundle | None = None
 
+    @property
+    def namespace(self) -> str:
+        """Under Kubernetes."""
+        return f"dplq-{self.cloud.manifest.deployment[:8]}"
+
 
 class Issuer:
     """Writes the bundles of one deployment, and gives them to `owner`."""

@@ -10,15 +10,29 @@ from dplq.files.bundle import Bundle
 from dplq.files.disk import write_atomically
 from dplq.files.scenario.writer import to_yaml
 from dplq_cli.deployment.bundles import SERVICE, Deployment
-from dplq_cli.deployment.containers import BUNDLE, STATE, USER, arguments, files_of, hosted, name_of, probe
+from dplq_cli.deployment.containers import (
+    AGENT_PROBE,
+    BUNDLE,
+    METRICS_PORT,
+    STATE,
+    USER,
+    arguments,
+    files_of,
+    has_state,
+    hosted,
+    name_of,
+)
 
 log = logging.getLogger(__name__)
 
 _WEB_PORT = "${DPLQ_WEB_PORT:-8750}"
 _SWARM_SECRET_BYTES = 500_000
+# Starting an interpreter would cost more than the service does between two probes.
+_READY = f"exec 3<>/dev/tcp/127.0.0.1/{METRICS_PORT}; printf 'GET /ready HTTP/1.0\\r\\n\\r\\n' >&3; grep -q ' 200 ' <&3"
 _COMPOSE_HEADER = """\
 # Written by `dplq deploy`, and written again on each run of it.
 #   One host:  docker compose up, and see http://localhost:8750
+#   A fleet:   docker compose up --scale relay=3
 #   A Swarm:   docker stack deploy --compose-file compose.yaml NAME
 # Compose mounts secrets as they are on disk, so the containers run as the user who owns the bundles.
 """
@@ -26,7 +40,7 @@ _COMPOSE_HEADER = """\
 
 def write_compose(deployment: Deployment, image: str) -> Path:
     services, secrets = {}, {}
-    for bundle in (deployment.cloud, deployment.operator, *(parties := hosted(deployment))):
+    for bundle in (parties := [deployment.cloud, deployment.operator, *hosted(deployment)]):
         name, files = name_of(bundle), files_of(bundle)
         user, group = _owner(bundle)
         # A Swarm can't change a secret, so a changed bundle gets new names. Its key salts the digest.
@@ -35,19 +49,19 @@ def write_compose(deployment: Deployment, image: str) -> Path:
         for number, (file, data) in enumerate(files.items()):
             source, path = (f"{name[:20]}-{digest}-{number}", bundle.folder.relative_to(deployment.folder) / file)
             secrets[source] = {"file": f"./{path.as_posix()}".replace("$", "$$")}
-            mounts.append({"source": source, "target": file, "uid": str(user), "mode": 0o400})
+            mounts.append({"source": source, "target": file})
             if len(data) > _SWARM_SECRET_BYTES:
                 log.warning("%s is too large for a Swarm secret (500 kB). Compose is not affected.", path)
         common = {"image": image, "user": f"{user}:{group}", "cap_drop": ["ALL"], "restart": "unless-stopped"}
-        services[name] = common | _service(bundle) | {"secrets": mounts}
-    volumes: dict[str, Any] = {f"{name_of(bundle)}-state": {} for bundle in parties if bundle.manifest.role == "site"}
+        services[name] = common | _service(bundle, deployment) | {"secrets": mounts}
+    volumes: dict[str, Any] = {f"{name_of(bundle)}-state": {} for bundle in parties if has_state(bundle, deployment)}
     networks: dict[str, Any] = {"operator": {}}
-    document = {"version": "3.8", "services": services, "networks": networks, "secrets": secrets, "volumes": volumes}
+    document = {"services": services, "networks": networks, "secrets": secrets, "volumes": volumes}
     write_atomically(path := deployment.folder / "compose.yaml", (_COMPOSE_HEADER + to_yaml(document)).encode())
     return path
 
 
-def _service(bundle: Bundle) -> dict[str, Any]:
+def _service(bundle: Bundle, deployment: Deployment) -> dict[str, Any]:
     if bundle.manifest.role == "operator":
         return {
             "command": ["status", BUNDLE, "--cloud", SERVICE, "--web", f"0.0.0.0:{_WEB_PORT}"],
@@ -56,17 +70,21 @@ def _service(bundle: Bundle) -> dict[str, Any]:
             # A Swarm would publish that port on every interface, so there the page runs only where it is asked for.
             "deploy": {"placement": {"constraints": ["node.labels.dplq-page == true"]}},
         }
-    if bundle.manifest.role == "keyholder":
-        return {"command": arguments(bundle)}
-    timing = {"interval": "5s", "timeout": "10s", "start_period": "60s"}
-    service = {
-        "command": arguments(bundle),
-        "healthcheck": {"test": ["CMD", *probe(bundle)], **timing},
-        "deploy": {"endpoint_mode": "dnsrr"},  # one task has no use for a Swarm's load balancer
+    role, command = bundle.manifest.role, arguments(bundle, deployment)
+    if role == "keyholder":
+        return {"command": command}
+    test = ["CMD", *(AGENT_PROBE if role == "site" else ["bash", "-c", _READY])]
+    service: dict[str, Any] = {
+        "command": command,
+        "healthcheck": {"test": test, "interval": "5s", "timeout": "10s", "start_period": "60s"},
+        # Sites pick one of a name's addresses themselves, and so have no use for a Swarm's load balancer.
+        "deploy": {"endpoint_mode": "dnsrr"},
     }
-    if bundle.manifest.role == "site":
-        service |= {"volumes": [f"{name_of(bundle)}-state:{STATE}"], "environment": ["DPLQ_NEW_RELEASE"]}
-    else:
+    if has_state(bundle, deployment):
+        service["volumes"] = [f"{name_of(bundle)}-state:{STATE}"]
+    if role == "site":
+        service["environment"] = ["DPLQ_NEW_RELEASE"]
+    if role == "cloud":
         service["networks"] = ["default", "operator"]
     return service
 

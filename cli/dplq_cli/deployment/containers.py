@@ -8,11 +8,13 @@ from dplq import limits
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes
 from dplq.files.fleet_keys import SIGNING_KEY
-from dplq_cli.deployment.bundles import SERVICE, Deployment
+from dplq_cli.deployment.bundles import RELAY_SERVICE, SERVICE, Deployment
 
 log = logging.getLogger(__name__)
 
 BUNDLE, STATE, METRICS_PORT, USER = "/run/secrets", "/state", 9464, 10001
+AGENT_PROBE = ["sh", "-c", f"find {STATE}/site/lock -mmin -1 | grep -q lock"]
+"""An agent is healthy while it keeps touching its lock, with or without a cloud."""
 
 
 def warn_of_fleet(deployment: Deployment) -> None:
@@ -30,33 +32,35 @@ def warn_of_fleet(deployment: Deployment) -> None:
 
 
 def hosted(deployment: Deployment) -> list[Bundle]:
-    """Not a keyholder that has its key to itself, nor the members of a fleet that is too large for one cluster."""
+    """Beside the cloud and the page. Not a keyholder that has its key to itself, nor many members."""
     many = deployment.keyholders and len(deployment.sites) > limits.LOCAL_SITES
     return [
+        *filter(None, [deployment.relay]),
         *(bundle for bundle in deployment.keyholders if (bundle.folder / SIGNING_KEY).exists()),
         *(() if many else deployment.sites),
     ]
 
 
-def arguments(bundle: Bundle, mounted: str = BUNDLE) -> list[str]:
-    if bundle.manifest.role == "site":
-        return ["agent", mounted, "--cloud", SERVICE, "--state", f"{STATE}/site"]
-    if bundle.manifest.role == "keyholder":
-        return ["keyholder", mounted, "--cloud", SERVICE]
-    return ["cloud", mounted, "--metrics", f"0.0.0.0:{METRICS_PORT}"]
+def has_state(bundle: Bundle, deployment: Deployment) -> bool:
+    """A site has its ledger, and a fleet's cloud its dispatches."""
+    return bundle.manifest.role == "site" or (bundle.manifest.role == "cloud" and deployment.relay is not None)
 
 
-def probe(bundle: Bundle, mounted: str = BUNDLE) -> list[str]:
-    """An agent is healthy while it keeps touching its lock, with or without a cloud."""
-    alive = ["sh", "-c", f"find {STATE}/site/lock -mmin -1 | grep -q lock"]
-    return alive if bundle.manifest.site else ["dplq", "health", mounted]
+def arguments(bundle: Bundle, deployment: Deployment, mounted: str = BUNDLE) -> list[str]:
+    role, metrics = bundle.manifest.role, ["--metrics", f"0.0.0.0:{METRICS_PORT}"]
+    state = ["--state", f"{STATE}/{role}"] if has_state(bundle, deployment) else []
+    if role == "site":
+        return ["agent", mounted, "--cloud", RELAY_SERVICE if deployment.relay else SERVICE, *state]
+    if role == "cloud":
+        return ["cloud", mounted, *metrics, *state]
+    return [role, mounted, "--cloud", SERVICE, *(metrics if role == "relay" else ())]
 
 
 def name_of(bundle: Bundle) -> str:
     """A DNS label. A site's name that is not one gets a digest, which keeps it distinct."""
     site, role = bundle.manifest.site, bundle.manifest.role
     if not site:
-        return "page" if bundle.manifest.role == "operator" else SERVICE
+        return {"operator": "page", "relay": RELAY_SERVICE}.get(role, SERVICE)
     if re.fullmatch("[a-z0-9-]{0,29}[a-z0-9]", site):
         return f"{role}-{site}"
     return (

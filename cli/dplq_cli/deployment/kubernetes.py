@@ -7,74 +7,117 @@ from pathlib import Path
 from typing import Any
 
 from dplq.files.bundle import Bundle
-from dplq.files.disk import write_atomically
+from dplq.files.disk import read_bytes, write_atomically
+from dplq.files.members import MEMBERS
 from dplq.files.scenario.writer import to_yaml
+from dplq.wire.address import DEFAULT_PORT
 from dplq_cli.deployment.bundles import SERVICE, Deployment
-from dplq_cli.deployment.containers import METRICS_PORT, STATE, USER, arguments, files_of, hosted, name_of, probe
+from dplq_cli.deployment.containers import (
+    AGENT_PROBE,
+    METRICS_PORT,
+    STATE,
+    USER,
+    arguments,
+    files_of,
+    has_state,
+    hosted,
+    name_of,
+)
 
 log = logging.getLogger(__name__)
 
-_KUBERNETES_SECRET_BYTES = 2**20
+Resource = dict[str, Any]
+
+_SECRET_BYTES = 2**20
 _ANNOTATED_BYTES = 190_000  # kubectl copies a Secret, in base64, into an annotation of at most 256 KiB
+_BUNDLE, _PAGE_PORT = "/bundle", 8750
+_HEADER = "# Written by `dplq deploy`. It holds every party's key and private data: guard it as you do those.\n"
+_REQUESTS = {"cloud": ("100m", "256Mi"), "relay": ("100m", "256Mi"), "keyholder": ("50m", "192Mi")}
+_LEAST_REQUESTS = "20m", "160Mi"
+_CLAIM = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
 
 
 def write_kubernetes(deployment: Deployment, image: str) -> Path:
-    namespace, port = f"dplq-{deployment.cloud.manifest.deployment[:8]}", deployment.cloud.manifest.port
-
-    def resource(kind: str, name: str, api: str = "v1", **body: Any) -> dict[str, Any]:
-        return {"apiVersion": api, "kind": kind, "metadata": {"name": name, "namespace": namespace}, **body}
-
-    ports = [{"name": "grpc", "port": port}, {"name": "metrics", "port": METRICS_PORT}]
-    resources = [
-        {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace}},
-        resource("Service", SERVICE, spec={"selector": _labels(deployment.cloud), "ports": ports}),
-    ]
-    for bundle in (deployment.cloud, *hosted(deployment)):
-        name, files = name_of(bundle), files_of(bundle)
-        if (size := sum(map(len, files.values()))) > _KUBERNETES_SECRET_BYTES:
-            log.warning("%s is too large for a Kubernetes Secret (1 MiB). Mount it from a volume.", bundle.folder)
-        elif size > _ANNOTATED_BYTES:
-            log.warning("%s is too large for plain `kubectl apply` (190 kB). Add --server-side.", bundle.folder)
-        resources.append(
-            resource("Secret", name, data={f: base64.b64encode(data).decode() for f, data in files.items()})
-        )
-        spec = {"replicas": 1, "selector": {"matchLabels": _labels(bundle)}, "template": _pod(bundle, image)}
-        if bundle.manifest.role == "site":
-            claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
-            spec |= {"serviceName": name, "volumeClaimTemplates": [{"metadata": {"name": "state"}, "spec": claim}]}
-            resources.append(resource("StatefulSet", name, "apps/v1", spec=spec))
-        else:  # two clouds at once would share the sites out between them
-            resources.append(resource("Deployment", name, "apps/v1", spec=spec | {"strategy": {"type": "Recreate"}}))
-    header = "# Written by `dplq deploy`. It holds every party's key and private data: guard it as you do those.\n"
-    write_atomically(
-        path := deployment.folder / "kubernetes.yaml", (header + to_yaml(*resources)).encode(), private=True
-    )
+    path, namespace = deployment.folder / "kubernetes.yaml", deployment.namespace
+    parallel = _may_be_parallel(path, namespace)
+    resources = [{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace}}]
+    for bundle in (deployment.cloud, *hosted(deployment), deployment.operator):
+        for api, kind, body in (*_beside(bundle, deployment), _workload(bundle, deployment, image, parallel=parallel)):
+            metadata = {"name": name_of(bundle), "namespace": namespace, "labels": _labels(bundle)}
+            resources.append({"apiVersion": api, "kind": kind, "metadata": metadata, **body})
+    write_atomically(path, (_HEADER + to_yaml(*resources)).encode(), private=True)
     return path
 
 
-def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
-    check = {"exec": {"command": probe(bundle, "/bundle")}, "periodSeconds": 5, "timeoutSeconds": 10}
-    probes = {
-        "startupProbe": check | {"failureThreshold": 60},
-        "readinessProbe": check,
-        "livenessProbe": check | {"periodSeconds": 20},
-    }
-    mounts: list[dict[str, Any]] = [{"name": "bundle", "mountPath": "/bundle", "readOnly": True}]
-    if bundle.manifest.role == "site":
+def _may_be_parallel(path: Path, namespace: str) -> bool:
+    """Only under that policy is a pod replaced that is not ready. It can't be set on a StatefulSet that exists."""
+    earlier = read_bytes(path) if path.exists() else b""
+    if b"kind: StatefulSet" not in earlier or b"podManagementPolicy: Parallel" in earlier:
+        return True
+    log.warning(
+        "The sites in %s are replaced only while they are ready, and `kubectl apply` can't change that. To mend it, "
+        "run `kubectl delete statefulsets --all --cascade=orphan -n %s`, remove that file, and deploy again with "
+        "--kubernetes. The pods and their state stay.",
+        path,
+        namespace,
+    )
+    return False
+
+
+def _beside(bundle: Bundle, deployment: Deployment) -> list[tuple[str, str, Resource]]:
+    """A party's Secret, and the Service and the claim of one that has them."""
+    role, files = bundle.manifest.role, files_of(bundle)
+    if (size := sum(map(len, files.values()))) > _SECRET_BYTES:
+        log.warning("%s is too large for a Kubernetes Secret (1 MiB). Mount it from a volume.", bundle.folder)
+    elif size > _ANNOTATED_BYTES:
+        log.warning("%s is too large for plain `kubectl apply` (190 kB). Add --server-side.", bundle.folder)
+    found: list[tuple[str, str, Resource]] = [
+        ("v1", "Secret", {"data": {name: base64.b64encode(data).decode() for name, data in files.items()}})
+    ]
+    if role in ("cloud", "relay"):
+        ports = [{"name": "grpc", "port": bundle.manifest.listen or bundle.manifest.port, "targetPort": DEFAULT_PORT}]
+        # The relays' Service is the one to open to the homes, so it leaves out the metrics.
+        ports += [{"name": "metrics", "port": METRICS_PORT}] if role == "cloud" else []
+        found.append(("v1", "Service", {"spec": {"selector": _labels(bundle), "ports": ports}}))
+    if role == "cloud" and has_state(bundle, deployment):
+        found.append(("v1", "PersistentVolumeClaim", {"spec": _CLAIM}))
+    return found
+
+
+def _workload(bundle: Bundle, deployment: Deployment, image: str, *, parallel: bool) -> tuple[str, str, Resource]:
+    role = bundle.manifest.role
+    spec: Resource = {"selector": {"matchLabels": _labels(bundle)}, "template": _pod(bundle, deployment, image)}
+    if role == "site":
+        claims = [{"metadata": {"name": "state"}, "spec": _CLAIM}]
+        spec |= {"replicas": 1, "serviceName": name_of(bundle), "volumeClaimTemplates": claims}
+        return "apps/v1", "StatefulSet", {"spec": spec | ({"podManagementPolicy": "Parallel"} if parallel else {})}
+    if role == "relay":  # without `replicas`, so that applying this again does not undo a scaling
+        return "apps/v1", "Deployment", {"spec": spec}
+    # Two clouds at once would share the sites out between them, and two of a keyholder would displace each other.
+    return "apps/v1", "Deployment", {"spec": spec | {"replicas": 1, "strategy": {"type": "Recreate"}}}
+
+
+def _pod(bundle: Bundle, deployment: Deployment, image: str) -> Resource:
+    role = bundle.manifest.role
+    mounts: list[Resource] = [{"name": "bundle", "mountPath": _BUNDLE, "readOnly": True}]
+    volumes: list[Resource] = [{"name": "bundle", "secret": {"secretName": name_of(bundle), "defaultMode": 0o440}}]
+    if has_state(bundle, deployment):
         mounts.append({"name": "state", "mountPath": STATE})
+        volumes += [{"name": "state", "persistentVolumeClaim": {"claimName": SERVICE}}] if role == "cloud" else []
     container = {
         "name": "dplq",
         "image": image,
-        "args": arguments(bundle, "/bundle"),
+        **_running(bundle, deployment),
         "volumeMounts": mounts,
-        **({} if bundle.manifest.role == "keyholder" else probes),
+        "resources": {"requests": dict(zip(("cpu", "memory"), _REQUESTS.get(role, _LEAST_REQUESTS), strict=True))},
         "securityContext": {
             "allowPrivilegeEscalation": False,
             "readOnlyRootFilesystem": True,
             "capabilities": {"drop": ["ALL"]},
         },
     }
-    digest = hashlib.sha256(b"".join(files_of(bundle).values())).hexdigest()  # a changed bundle restarts its pod
+    # A changed bundle restarts its pod, but the cloud takes up changed members as it runs.
+    digest = hashlib.sha256(b"".join(data for name, data in files_of(bundle).items() if name != MEMBERS)).hexdigest()
     return {
         "metadata": {"labels": _labels(bundle), "annotations": {"dplq/bundle": f"sha256:{digest}"}},
         "spec": {
@@ -86,8 +129,32 @@ def _pod(bundle: Bundle, image: str) -> dict[str, Any]:
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
             "containers": [container],
-            "volumes": [{"name": "bundle", "secret": {"secretName": name_of(bundle), "defaultMode": 0o440}}],
+            "volumes": volumes,
         },
+    }
+
+
+def _running(bundle: Bundle, deployment: Deployment) -> Resource:
+    """A container's arguments, ports and probes."""
+    if bundle.manifest.role == "operator":  # it has no password, so only `kubectl port-forward` can reach it
+        return {"args": ["status", _BUNDLE, "--cloud", SERVICE, "--web", str(_PAGE_PORT)]}
+    args = arguments(bundle, deployment, _BUNDLE)
+    if bundle.manifest.role == "keyholder":
+        return {"args": args}
+    if bundle.manifest.role == "site":
+        alive = {"exec": {"command": AGENT_PROBE}, "timeoutSeconds": 10}
+        startup = alive | {"periodSeconds": 5, "failureThreshold": 60}
+        return {"args": args, "startupProbe": startup, "livenessProbe": alive | {"periodSeconds": 30}}
+
+    def asks(path: str, seconds: int) -> Resource:
+        return {"httpGet": {"path": path, "port": "metrics"}, "periodSeconds": seconds, "timeoutSeconds": 10}
+
+    return {
+        "args": [*args, "--listen", f"0.0.0.0:{DEFAULT_PORT}"],  # a pod may not bind a port such as 443
+        "ports": [{"name": "grpc", "containerPort": DEFAULT_PORT}, {"name": "metrics", "containerPort": METRICS_PORT}],
+        "startupProbe": asks("/live", 2) | {"failureThreshold": 150},
+        "readinessProbe": asks("/ready", 5),
+        "livenessProbe": asks("/live", 20),
     }
 
 

@@ -70,6 +70,8 @@ def of_deployment(scenario: "Scenario", deployment: "Deployment", written: Seque
     ]
     yield Table(f"Deployment {deployment.cloud.manifest.deployment}", ["", ""], rows)
     yield f"The cloud's certificate is for {', '.join(deployment.hosts)}; its port is {deployment.cloud.manifest.port}."
+    if len(written) > 1:
+        yield f"Its Kubernetes namespace is {deployment.namespace}."
 
 
 def _keyholder_row(folder: Path) -> tuple[str, str]:
