@@ -200,6 +200,6 @@ def _record(agent: dplq.Agent, in_cloud: str, folder: Path) -> dict[str, Array]:
         # The cloud has its own count of ticks, so rows are matched by the site's.
         ticks = columns(cloud, agent.site or agent.name, [":tick"])[:, 0]
         _, mine, theirs = np.intersect1d(own["tick"], ticks, return_indices=True)
-        record["estimate"] = np.full((len(own["tick"]), model.n), np.nan)
+        record["estimate"] = np.full((len(own["tick"]), model.stated), np.nan)
         record["estimate"][mine] = columns(cloud, f"{in_cloud}:xhat_", model.states)[theirs]
     return record

@@ -18,7 +18,7 @@ from dplq.files.members import read_members
 from dplq.files.records import CloudRecords, TotalsRecords
 from dplq.problem.agent import Agent
 from dplq.problem.sites import Site, message_bytes, sites
-from dplq.problem.vectors import Origin
+from dplq.problem.vectors import Origin, released, stated
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
 from dplq.wire.metrics import Reading
@@ -160,11 +160,11 @@ def _recording(scenario: Scenario, out: Path | None) -> tuple[int, list[Callable
         return totals.next_round, [lambda r: totals.write(r.number, r.members, r.released, r.estimate, r.target)]
     recorded = [site.released for site in sites(scenario)]
     records = CloudRecords(out, scenario.agents, [site.name for site in recorded])
-    return records.next_tick, [_recorder(records, recorded, Origin(scenario.agents, public=True))]
+    return records.next_tick, [_recorder(records, recorded, scenario.agents)]
 
 
-def _recorder(records: CloudRecords, recorded: list[Site], origin: Origin) -> Callable[[Round], None]:
-    places = [site.outputs for site in recorded]
+def _recorder(records: CloudRecords, recorded: list[Site], agents: Sequence[Agent]) -> Callable[[Round], None]:
+    places, origin, own = [site.outputs for site in recorded], Origin(agents, public=True), stated(released(agents))
 
     def record(closed: Round) -> None:
         y = np.full(len(origin.output), np.nan)
@@ -172,7 +172,7 @@ def _recorder(records: CloudRecords, recorded: list[Site], origin: Origin) -> Ca
             if reading and reading.noisy_output is not None:
                 y[place] = reading.noisy_output
         ticks = [reading.tick if reading else None for reading in closed.readings]
-        states = closed.estimate + origin.state, closed.noisy_reference + origin.state
+        states = (closed.estimate + origin.state)[own], (closed.noisy_reference + origin.state)[own]
         records.write(closed.number, ticks, y + origin.output, *states, closed.inputs + origin.input)
 
     return record

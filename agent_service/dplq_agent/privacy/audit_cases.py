@@ -56,7 +56,7 @@ def _pairs(cohort: Cohort) -> Iterator[Pair]:
         yield at_once("reference", agent.reference_noise, np.eye(n))
     whiten = np.linalg.inv(cohort.released_noise.factor)
     if agent.local:
-        pushes = np.diag(np.nan_to_num(covered_sizes(cohort)[0], posinf=0))
+        pushes = cohort.model.padded(np.diag(np.nan_to_num(covered_sizes(cohort)[0], posinf=0)))
         whitened = _response(cohort, pushes, np.zeros(n)) @ whiten.T
         worst = np.linalg.norm(whitened, axis=(0, 2)).argmax()
         yield _gathered(cohort, "push", privacy.trajectory, whitened[:, worst].T)

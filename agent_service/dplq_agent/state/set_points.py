@@ -93,11 +93,12 @@ def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) ->
             f"{name} needs `feedback: local` for that. As it is, edit its reference in the bundle, and restart with "
             "--new-release."
         )
-    reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.n)
+    reference = as_vector(values[0] if len(values) == 1 else values, "VALUE", agent.model.stated)
+    whole = agent.model.padded(reference)
     for cohort, place in zip(scenario.cohorts, places([cohort.agent for cohort in scenario.cohorts], "n"), strict=True):
         if place.start < states.stop and states.start < place.stop:
-            if problem := cohort.model.refuses_set_point(reference, cohort.weighed):
+            if problem := cohort.model.refuses_set_point(whole, cohort.weighed):
                 raise InputError(f"That set point {problem}")
-            if problem := beyond_limits(cohort, reference):
+            if problem := beyond_limits(cohort, whole):
                 log.warning("That set point %s", problem)
     return reference

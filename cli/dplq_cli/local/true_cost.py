@@ -14,7 +14,7 @@ from dplq.control.design import Scenario
 from dplq.control.local_feedback.law import LocalFeedback
 from dplq.files.disk import accessing
 from dplq.problem.sites import Site
-from dplq.problem.vectors import means
+from dplq.problem.vectors import means, released, stated
 from dplq_agent.loop.base import TrueTick
 from dplq_agent.loop.protocol import Step
 
@@ -39,7 +39,7 @@ class TrueCost:
         if self._ticks:
             x, reference, estimate, u = map(np.array, zip(*self._ticks, strict=True))
             Q, R, e = self._scenario.Q, self._scenario.R, x - reference
-            errors = ((self._means(x) - estimate) ** 2).sum(axis=1)
+            errors = ((self._means(x) - estimate)[:, stated(released(self._scenario.agents))] ** 2).sum(axis=1)
             rows = np.column_stack([Q.local(e) + R.local(u), errors, Q.pool(e), R.pool(u)])
             with accessing(self._path, "write"), self._path.open("ab") as file:
                 file.write(rows.tobytes())

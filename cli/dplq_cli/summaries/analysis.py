@@ -177,7 +177,11 @@ def privacy_table(scenario: "Scenario") -> Table:
     for agent, cohorts in scenario.entries():
         guarantees = {kind: f"{budget.epsilon:.4g}, {budget.delta:g}" for kind, budget in agent.budgets.items()}
         of_reference = agent.reference_noise.of_mean(agent.pool)
-        on_reference = _deviations(of_reference.deviations.tolist()) if "reference" in guarantees else "not sent"
+        on_reference = (
+            _deviations(of_reference.deviations[: agent.model.stated].tolist())
+            if "reference" in guarantees
+            else "not sent"
+        )
         noises = _deviations(least_noise(cohorts).deviations.tolist()), on_reference
         rows.append(
             (

@@ -157,7 +157,9 @@ class Cohort:
         return self._mse(self.steady.posterior_covariance, self.loop.filter.posterior_covariance)
 
     def _mse(self, of_cloud: Array, of_site: Array) -> float:
-        return self.rows * float(np.trace(of_cloud) + np.trace(of_site[: self.model.n]) / self.pool)
+        return self.rows * float(
+            np.trace(of_cloud[: self.model.stated]) + np.trace(of_site[: self.model.stated]) / self.pool
+        )
 
 
 @lru_cache(maxsize=256)

@@ -46,8 +46,8 @@ def covered_sizes(cohort: Cohort) -> tuple[Array, Array, Array]:
     model = cohort.model
     A, C = cohort.loop.response if cohort.agent.local else (model.A, model.C)
     whitened = System(A, np.linalg.solve(cohort.noise.factor / cohort.agent.output_noise.multiplier, C))
-    pushes = np.eye(len(A), model.n)
-    pulses = pushes @ model.E[:, : model.disturbances]
+    pushes = np.eye(len(A), model.stated)
+    pulses = pushes @ model.undelayed.E[:, : model.disturbances]
     steps = np.full(model.disturbances, np.inf)
     if cohort.agent.drifts:  # to the site's filter, a step is a push to a disturbance
         steps = whitened.free_norms(np.eye(len(A), model.disturbances, -model.n))
@@ -58,7 +58,7 @@ def covered_sizes(cohort: Cohort) -> tuple[Array, Array, Array]:
 def not_hidden(agent: Agent, sizes: Hidden) -> list[str]:
     """Why some of the sizes are 0."""
     states = [state for state, size in zip(agent.model.states, sizes.push, strict=True) if size == 0]
-    events = [f"a push to {'any state' if len(states) == agent.model.n else ', '.join(states)}"] if states else []
+    events = [f"a push to {'any state' if len(states) == agent.model.stated else ', '.join(states)}"] if states else []
     if 0 in sizes.pulse:
         events.append("a pulse of a disturbance")
     reasons = []

@@ -47,7 +47,7 @@ class AgentRecords:
             if log.last_tick >= first_tick:
                 raise InputError(f"{log.path} holds another run, up to tick {log.last_tick}. Choose a new --out.")
             self._local.append(agent.local)
-            sizes.append((len(true), model.q, model.m, model.n))
+            sizes.append((len(true), model.q, model.m, model.stated))
         self._places = list(zip(*map(spans, zip(*sizes, strict=True)), strict=True))
 
     def write(self, tick: int, true: Array | None, y: Array | None, u: Array, source: str, reference: Array) -> None:
@@ -110,7 +110,7 @@ def simulation_recorder(folder: Path, scenario: Scenario, named: Sequence[str] =
     agents = AgentRecords(folder, Recorded(scenario, named).agents, simulated=True)
     cloud, (n, q, m) = (
         CloudRecords(folder, scenario.agents, names),
-        (total(released(scenario.agents), s) for s in "nqm"),
+        (total(released(scenario.agents), s) for s in ("stated", "q", "m")),
     )
 
     def record(tick: Tick) -> None:

@@ -134,6 +134,7 @@ class ModelSection(Section):
     E: Values = Field(None, description="Where disturbances enter: a column for each.")
     drift: Values = Field(None, description="The variance of each disturbance's change per tick. For local feedback.")
     continuous: bool = Field(False, strict=True, description="Discretise A, B and E by zero-order hold.")
+    delay: Number = Field(0, description="Seconds of dead time at the inputs.")
     W: Values = Field(description="The covariance of the process noise, per tick.")
     C: Values = 1
     measurement_noise: Values = Field(0, description="The covariance of the sensors' noise.")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dplq import limits
 from dplq.algebra.arrays import Array, Mask, as_array, as_count, as_number, as_vector
+from dplq.algebra.blocks import block_diagonal
 from dplq.errors import InputError, under
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
@@ -228,8 +229,10 @@ class Agent:
 
     def adjacency(self, what: str) -> Array:
         """Of one of `budgets`: a value for each state, or for each disturbance."""
-        size, per = (len(self.model.E.T), "disturbance") if what == "disturbance" else (self.model.n, "state")
-        return as_vector(self.budgets[what].adjacency, "adjacency", size, per)
+        given = self.budgets[what].adjacency
+        if what == "disturbance":
+            return as_vector(given, "adjacency", len(self.model.E.T), "disturbance")
+        return self.model.padded(as_vector(given, "adjacency", self.model.stated))
 
     def digest(self) -> bytes:
         """The model's, changed by local feedback or pooling so that a cloud which lacks them sees another model."""
@@ -258,7 +261,7 @@ class Agent:
             raise InputError("must be a Privacy(trajectory, reference).", "privacy")
         self.privacy = privacy
         with under("privacy", "trajectory"):
-            self.output_noise = calibrate_noise(privacy.trajectory, self.model.C, privacy.calibration)
+            self.output_noise = calibrate_noise(privacy.trajectory, self.model.undelayed.C, privacy.calibration)
         if privacy.disturbance:
             if not self.drifts:
                 lacking = "`feedback: local`" if self.model.drift is not None else f"`drift` in model {self.model.name}"
@@ -277,16 +280,19 @@ class Agent:
             raise InputError(problem, "privacy", "reference")
         else:
             with under("privacy", "reference"):
-                self.reference_noise = calibrate_noise(privacy.reference, np.eye(self.model.n), privacy.calibration)
+                noise = calibrate_noise(privacy.reference, np.eye(self.model.stated), privacy.calibration)
+            # The states of a delay have no reference to hide, and no weight, so any noise will do for them.
+            shape = block_diagonal([noise.shape, np.eye(self.model.n - self.model.stated)])
+            self.reference_noise = replace(noise, shape=shape) if self.model.delay else noise
 
     def _per_agent(self, value: ArrayLike | None, key: str) -> Array:
         if value is None:
             return self.model.operating_state
         array = as_array(value, key)
-        rows = (self.count, self.model.n)
+        rows = (self.count, self.model.stated)
         if self.count > 1 and (array.shape == rows or (*array.shape, 1) == rows):
-            return array.reshape(rows)
-        return as_vector(array, key, self.model.n)
+            return self.model.padded(array.reshape(rows))
+        return self.model.padded(as_vector(array, key, self.model.stated))
 
     def __repr__(self) -> str:
         return f"<Agent {self.name}: {self.count} × {self.model.name}>"

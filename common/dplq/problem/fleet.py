@@ -83,7 +83,7 @@ class Total:
         states, inputs = (
             np.array([self.of.get(name, 0.0) for name in names]) for names in (model.states, model.inputs)
         )
-        return states, inputs
+        return model.padded(states), inputs
 
     def unit(self, models: Sequence[Model]) -> str:
         """That of its terms, if they agree and are not scaled."""

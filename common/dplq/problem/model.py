@@ -1,6 +1,8 @@
 """One agent's public dynamics, always held in discrete time."""
 
+import copy
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -8,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dplq import limits
 from dplq.algebra.arrays import (
     Array,
     Mask,
@@ -37,6 +40,9 @@ class Model:
 
     `state_limits` gives (low, high) by a state's name. The site keeps the cloud from moving it past them.
     `valid_readings` is (min, max), and the site passes over a reading outside them.
+
+    `delay` is seconds of dead time at the inputs. The inputs on their way become further states, after the `stated`
+    ones, so `n` and the matrices have them. All that you give and get by state is for the stated ones alone.
     """
 
     def __init__(
@@ -60,6 +66,7 @@ class Model:
         input_units: Sequence[str] | None = None,
         state_limits: Mapping[str, ArrayLike] | None = None,
         valid_readings: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+        delay: float = 0,
     ) -> None:
         self.name = name
         self.period = None if period is None else as_number(period, "period")
@@ -106,8 +113,33 @@ class Model:
         for state, ends in self.by_state(state_limits, "state_limits").items():
             with under("state_limits"):
                 self.state_min[state], self.state_max[state] = as_range(ends, self.states[state])
+        self.stated, self.delay, self.undelayed = n, 0.0, self
+        if np.any(as_array(delay, "delay")):
+            self._add_delay(as_number(delay, "delay"))
         for matrix in (self.A, self.B, self.C, self.E, self.W, self.measurement_noise):
             matrix.setflags(write=False)
+
+    def _add_delay(self, seconds: float) -> None:
+        """An input that is a part of a tick late acts for that part as the one before."""
+        if self.period is None:
+            raise InputError("is needed to turn `delay` into ticks.", "period")
+        ticks, (n, m) = round(seconds / self.period, 9), self.B.shape
+        if (added := m * math.ceil(ticks)) > limits.DELAY_STATES:
+            problem = f"adds {added:,} states, past the limit of {limits.DELAY_STATES}. Lengthen the period."
+            raise InputError(problem, "delay")
+        self.undelayed, self.delay, self.n = copy.copy(self), seconds, n + added
+        # The columns are u(k), and then the added states: u(k − 1), u(k − 2), …
+        acting = np.kron(np.maximum(0, 1 - np.abs(np.arange(math.ceil(ticks) + 1) - ticks)), self.B)
+        driven = np.vstack([acting, np.eye(added, m + added)])
+        self.A, self.B = np.hstack([np.pad(self.A, ((0, added), (0, 0))), driven[:, m:]]), driven[:, :m]
+        self.C, self.E, self.W = self.padded(self.C), self.padded(self.E.T).T, np.pad(self.W, (0, added))
+        self.operating_state = self.padded(self.operating_state)
+        self.state_min, self.state_max = self.padded(self.state_min, -np.inf), self.padded(self.state_max, np.inf)
+
+    def padded(self, values: Array, fill: float = 0) -> Array:
+        """From values of the stated states, along the last axis, to values of all."""
+        added = np.full((*values.shape[:-1], self.n - self.stated), fill)
+        return np.concatenate([values, added], axis=-1) if added.size else values
 
     @classmethod
     def from_system(cls, system: Any, *, period: float | None = None, **options: Any) -> Self:
@@ -172,7 +204,7 @@ class Model:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self.states if self.outputs_are_states else _numbers(self.q)
+        return self.states if self.undelayed.outputs_are_states else _numbers(self.q)
 
     @property
     def has_input_names(self) -> bool:
@@ -237,7 +269,7 @@ class Model:
         return hashlib.sha256((values + 0.0).astype("<f8").tobytes()).digest()  # + 0.0 turns −0 into 0
 
     def __repr__(self) -> str:
-        return f"<Model {self.name}: {self.n} states, {self.m} inputs, {self.q} outputs>"
+        return f"<Model {self.name}: {self.stated} states, {self.m} inputs, {self.q} outputs>"
 
 
 def discretise(A: Array, B: Array, period: float) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from dplq.algebra.arrays import Array
 from dplq.errors import InputError
 from dplq.problem.agent import Agent
 from dplq.problem.scenario import Problem
-from dplq.problem.vectors import Origin, means, places, released, row_places
+from dplq.problem.vectors import Origin, means, places, released, row_places, stated
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,10 @@ class Recorded:
                 self._own[size].append(place)
                 self._shared[size].append(rows[size][entry])
         self._origin, self._public = Origin(self.agents), Origin(self.agents, public=True)
+        self._stated = stated(self.agents)
 
     def states(self, x: Array) -> Array:
-        return self._true(x, "n") + self._origin.state
+        return (self._true(x, "n") + self._origin.state)[self._stated]
 
     def outputs(self, y: Array) -> Array:
         return self._true(y, "q") + self._origin.output
@@ -64,7 +65,8 @@ class Recorded:
     def released(self, values: Array, size: str) -> Array:
         """States ("n"), outputs ("q") or inputs ("m") that the cloud has. A named agent gets its entry's."""
         origin = {"n": self._public.state, "q": self._public.output, "m": self._public.input}[size]
-        return np.concatenate([values, *(values[place] for place in self._shared[size])]) + origin
+        own = np.concatenate([values, *(values[place] for place in self._shared[size])]) + origin
+        return np.asarray(own[self._stated] if size == "n" else own)
 
     def find(self, name: str) -> tuple[Agent, slice, slice, slice]:
         """One agent or one mean, and the places of its states, outputs and inputs."""
@@ -74,7 +76,7 @@ class Recorded:
             entry, row = kept.index(name), 0
         else:
             raise InputError(f"{name} is one of a pooled entry, of which only the mean was kept. Ask for it by name.")
-        return self.agents[entry].single(row), *row_places(self.agents, entry, row)
+        return self.agents[entry].single(row), *row_places(self.agents, entry, row, "stated")
 
     def _true(self, values: Array, size: str) -> Array:
         return np.concatenate([self._means[size](values), *(values[place] for place in self._own[size])])

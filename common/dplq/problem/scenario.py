@@ -13,7 +13,7 @@ from dplq.errors import InputError, under
 from dplq.problem.agent import Agent
 from dplq.problem.fleet import Fleet
 from dplq.problem.vectors import places, row_places
-from dplq.problem.weights import Blocks, Link, OwnWeights, Weight, as_weight, with_links
+from dplq.problem.weights import Blocks, DenseWeight, Link, OwnWeights, Weight, as_weight, with_delays, with_links
 
 
 class Problem:
@@ -47,7 +47,6 @@ class Problem:
         self.sources: list[str] = []
         """For a scenario from a file: a line on each series and matrix that it read from other files."""
         self._check_names()
-        states = [(agent.model.n, agent.count) for agent in self.agents]
         inputs = [(agent.model.m, agent.count) for agent in self.agents]
         self.fleet = fleet
         self._check_membership()
@@ -58,10 +57,21 @@ class Problem:
             return
         self._check_pooling(Q, R, links)
         with under("cost"):
-            self.Q = as_weight(Q, "Q", states, "state", strict=False)
+            self.Q = self._state_weight(Q, "Q", links)
             self.R = as_weight(R, "R", inputs, "input", strict=True)
-            if links:
-                self.Q = with_links(self.Q, states, [self._placed(link, i) for i, link in enumerate(links)])
+        for entry in (e for e, agent in enumerate(self.agents) if agent.pooled and isinstance(self.Q, DenseWeight)):
+            raise InputError(
+                "needs Q to be blocks, but models of unlike `delay` make it whole.", "agents", entry, "pooled"
+            )
+
+    def _state_weight(self, given: ArrayLike | Blocks, key: str, links: Sequence[Link] = ()) -> Weight:
+        stated = [(agent.model.stated, agent.count) for agent in self.agents]
+        weight = as_weight(given, key, stated, "state", strict=False)
+        if links:
+            weight = with_links(weight, stated, [self._placed(link, i) for i, link in enumerate(links)])
+        return with_delays(
+            weight, [(agent.model.n, agent.count) for agent in self.agents], [size for size, _ in stated]
+        )
 
     @property
     def members(self) -> int:
@@ -71,8 +81,7 @@ class Problem:
     def set_fallback(self, Q: ArrayLike | Blocks | None) -> None:
         """For a site's part of a scenario: the Q of its law for ticks without a cloud, if not its own blocks."""
         with under("cost"):
-            sizes = [(agent.model.n, agent.count) for agent in self.agents]
-            self.fallback_Q = None if Q is None else as_weight(Q, "fallback_Q", sizes, "state", strict=False)
+            self.fallback_Q = None if Q is None else self._state_weight(Q, "fallback_Q")
 
     def with_agents(self, agents: Iterable[Agent]) -> Self:
         """A copy with other entries for the same agents, in the same order, under the same cost."""
@@ -141,12 +150,12 @@ class Problem:
         for entry, agent in enumerate(agents):
             with under("agents", entry, "cost") if agent.cost else under("cost"):
                 own_Q, own_R = agent.cost or shared
-                Q_own = as_covariance(own_Q, "Q", agent.model.n, "state of a member")
+                Q_own = as_covariance(own_Q, "Q", agent.model.stated, "state of a member")
                 require_definite(
                     R_own := as_covariance(own_R, "R", agent.model.m, "input of a member"), "R", strict=True
                 )
             agent.cost = Q_own, R_own
-            costs.append((Q_own, R_own))
+            costs.append((np.pad(Q_own, (0, agent.model.n - len(Q_own))), R_own))
         self.agents, counts = tuple(agents), [agent.count for agent in agents]
         self.Q, self.R = (OwnWeights(blocks, counts) for blocks in zip(*costs, strict=True))
 
@@ -205,10 +214,10 @@ class Problem:
             if len(link.between) != 2 or link.between[0] == link.between[1]:
                 raise InputError("must name two different agents.", "between")
             with under("between"):
-                (first, a, _, _), (second, b, _, _) = (self.find(name) for name in link.between)
-            if first.model.n != second.model.n:
-                raise InputError(f"joins agents of {first.model.n} and {second.model.n} states.", "between")
-            return a, b, as_covariance(link.weight, "weight", first.model.n, "state")
+                a, b = (row_places(self.agents, *self.entry_and_row(name), "stated")[0] for name in link.between)
+            if (size := a.stop - a.start) != b.stop - b.start:
+                raise InputError(f"joins agents of {size} and {b.stop - b.start} states.", "between")
+            return a, b, as_covariance(link.weight, "weight", size, "state")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}: {self.count} agents, {self.n} states, period {self.period:g} s>"

@@ -53,5 +53,5 @@ class SetPoints:
         for name, reference, since in self._overrides:
             agent, place = self._problem.find_states(name)
             if not agent.schedule or agent.schedule.in_force(now)[1] <= agent.schedule.time_of(since):
-                self.current[place] = agent.flat(reference - agent.model.operating_state)
+                self.current[place] = agent.flat(agent.model.padded(reference) - agent.model.operating_state)
         return True

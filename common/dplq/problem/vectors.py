@@ -17,20 +17,27 @@ from dplq.problem.model import Model
 
 
 def places(agents: Sequence[Agent], size: str) -> list[slice]:
-    """Where each entry lies among everyone's states ("n"), outputs ("q") or inputs ("m")."""
+    """Where each entry lies among everyone's states ("n"), "stated" ones, outputs ("q") or inputs ("m")."""
     return spans([agent.count * getattr(agent.model, size) for agent in agents])
 
 
-def row_places(agents: Sequence[Agent], entry: int, row: int) -> tuple[slice, slice, slice]:
+def row_places(agents: Sequence[Agent], entry: int, row: int, states: str = "n") -> tuple[slice, slice, slice]:
     """Of one agent's states, outputs and inputs."""
-    sizes = np.array([(agent.model.n, agent.model.q, agent.model.m) for agent in agents])
+    sizes = np.array([(getattr(agent.model, states), agent.model.q, agent.model.m) for agent in agents])
     starts = np.array([agent.count for agent in agents])[:entry] @ sizes[:entry] + row * sizes[entry]
-    states, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
-    return states, outputs, inputs
+    own, outputs, inputs = (slice(int(a), int(a + b)) for a, b in zip(starts, sizes[entry], strict=True))
+    return own, outputs, inputs
 
 
 def total(agents: Sequence[Agent], size: str) -> int:
     return int(places(agents, size)[-1].stop)
+
+
+def stated(agents: Sequence[Agent]) -> Mask | slice:
+    """Picks out, from everyone's states, those that no `delay` has added."""
+    if not any(agent.model.delay for agent in agents):
+        return slice(None)
+    return flat(agents, lambda agent: agent.model.padded(np.ones(agent.model.stated))) > 0
 
 
 def released(agents: Sequence[Agent]) -> list[Agent]:

@@ -4,7 +4,7 @@ Either way x'Qx = local(x) + between(pool(x)), where sites can work out `local` 
 """
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from dplq.algebra.arrays import (
     Array,
     Index,
+    Mask,
     as_array,
     as_symmetric,
     require_definite,
@@ -47,8 +48,10 @@ class Link:
 
 
 class DenseWeight:
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
+    """`stated` marks the states that no delay has added. What goes back into a scenario has only those."""
+
+    def __init__(self, matrix: Array, stated: Mask | None = None) -> None:
+        self.matrix, self._stated = matrix, np.ones(len(matrix), bool) if stated is None else stated
 
     def __call__(self, x: Array) -> Array:
         return self.between(x)
@@ -77,7 +80,11 @@ class DenseWeight:
 
     def part(self, place: Index) -> Array:
         """The weight among the agents at `place` alone."""
-        return self.matrix[place][:, place]
+        return self._only_stated(self.matrix[place][:, place], place)
+
+    def _only_stated(self, matrix: Array, place: Index) -> Array:
+        kept = self._stated[place]
+        return matrix if kept.all() else matrix[kept][:, kept]
 
     def left_to(self, place: Index, count: int) -> Array | None:
         """The weight on the `count` agents at `place` when all others are wherever it is least; None if it is `part`.
@@ -85,13 +92,13 @@ class DenseWeight:
         That is a Schur complement. A link to another agent drops out of it, where in `part` it would pull
         toward a fixed point.
         """
-        own = self.part(place)
+        own = self.matrix[place][:, place]
         if np.count_nonzero(self.matrix[place]) == np.count_nonzero(own):
             return None
         values, vectors = np.linalg.eigh(symmetrised(np.linalg.inv(self._inverse[place][:, place])))
         left = vectors * np.where(values > _NO_WEIGHT, values, 0) @ vectors.T
         scale = np.where(np.diag(left) > _NO_WEIGHT, np.sqrt(np.diag(own)), 0)
-        return np.asarray(symmetrised(left) * np.outer(scale, scale))
+        return self._only_stated(symmetrised(left) * np.outer(scale, scale), place)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -107,11 +114,18 @@ class DenseWeight:
 
 
 class BlockWeight:
-    def __init__(self, blocks: Blocks, sizes: Sizes, per: str) -> None:
+    """`stated` gives, by an agent's size, how many of its states the blocks are for. A delay has added the rest."""
+
+    def __init__(self, blocks: Blocks, sizes: Sizes, per: str, stated: Mapping[int, int] | None = None) -> None:
         self.blocks, self._sizes = blocks, sizes
         distinct = sorted({size for size, _ in sizes})
-        self.own = {size: as_symmetric(blocks.own, "own", size, f"{per} of an agent") for size in distinct}
-        self.cross = {size: as_symmetric(blocks.cross, "cross", size, f"{per} of an agent") for size in distinct}
+        self._stated = stated or {size: size for size in distinct}
+
+        def block(key: str, size: int) -> Array:
+            given = as_symmetric(getattr(blocks, key), key, self._stated[size], f"{per} of an agent")
+            return np.pad(given, (0, size - len(given)))
+
+        self.own, self.cross = ({size: block(key, size) for size in distinct} for key in ("own", "cross"))
         self._coupled = bool(self.cross[distinct[0]].any())
         if self._coupled and len(distinct) > 1:
             raise InputError(f"needs agents of one size, but they have {distinct} {per}s.", "cross")
@@ -155,7 +169,8 @@ class BlockWeight:
         cross, apart = self._cross, self.own[len(self._cross)] - self._cross
         taken = others * symmetrised(cross @ np.linalg.pinv(apart + others * cross) @ cross)
         own = apart + cross - taken
-        return Blocks(np.where(np.abs(own) > 1e-13 * np.abs(apart + cross), own, 0), cross - taken)
+        kept = (slice(self._stated[len(cross)]),) * 2
+        return Blocks(np.where(np.abs(own) > 1e-13 * np.abs(apart + cross), own, 0)[kept], (cross - taken)[kept])
 
     def own_blocks(self, place: slice, size: int) -> list[Array]:
         return [self.own[size]]
@@ -222,6 +237,22 @@ def with_links(Q: Weight, sizes: Sizes, links: Sequence[tuple[slice, slice, Arra
         matrix[a, b] -= weight
         matrix[b, a] -= weight
     return DenseWeight(matrix)
+
+
+def with_delays(Q: Weight, sizes: Sizes, stated: Sequence[int]) -> Weight:
+    """From a weight on each entry's `stated` states to one on all `sizes`, which is 0 on those of a delay."""
+    pairs = {(size, own) for (size, _), own in zip(sizes, stated, strict=True)}
+    if all(size == own for size, own in pairs):
+        return Q
+    if isinstance(Q, BlockWeight) and len(pairs) == (1 if np.any(Q.blocks.cross) else len(dict(pairs))):
+        return BlockWeight(Q.blocks, sizes, "state", dict(pairs))
+    kept = np.concatenate(
+        [np.tile(np.arange(size) < own, count) for (size, count), own in zip(sizes, stated, strict=True)]
+    )
+    require_dense(len(kept), "Q")
+    matrix = np.zeros((len(kept), len(kept)))
+    matrix[np.ix_(kept, kept)] = Q.dense()
+    return DenseWeight(matrix, kept)
 
 
 def _dot(x: Array, y: Array) -> Array:

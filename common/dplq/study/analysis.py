@@ -180,7 +180,7 @@ def _agent(
         reference_epsilon=reference.epsilon if reference else None,
         reference_delta=reference.delta if reference else None,
         output_noise=least_noise(cohorts).deviations.tolist(),
-        reference_noise=agent.reference_noise.of_mean(agent.pool).deviations.tolist(),
+        reference_noise=agent.reference_noise.of_mean(agent.pool).deviations[: agent.model.stated].tolist(),
         mse_prior=sum(cohort.mse_prior for cohort in cohorts),
         mse_posterior=sum(cohort.mse_posterior for cohort in cohorts),
         cost_of_privacy=cost,
@@ -189,7 +189,10 @@ def _agent(
         hidden=sizes,
         pooled=agent.pooled,
         habit=habits(agent),
-        reach=[[end if math.isfinite(end) else None for end in ends] for ends in reach(agent, cohorts[0]).T.tolist()],
+        reach=[
+            [end if math.isfinite(end) else None for end in ends]
+            for ends in reach(agent, cohorts[0]).T[: agent.model.stated].tolist()
+        ],
         delay_margin=min(margins[cohort.number] for cohort in cohorts),
         settling_ticks=max(cohort.loop.settling_ticks for cohort in cohorts),
         not_hidden=not_hidden(agent, sizes),

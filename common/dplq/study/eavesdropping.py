@@ -19,7 +19,7 @@ def recovered_loads(scenario: Scenario, name: str, ticks: int, seed: int) -> tup
     entry = scenario.pool_of(name)
     agent, states, _, inputs = scenario.find(name if entry is None else next(scenario.agents[entry].names))
     Q, R = scenario.Q.own_blocks(states, agent.model.n)[0], scenario.R.own_blocks(inputs, agent.model.m)[0]
-    alone = protected = Scenario([agent], Q=Q, R=R, period=scenario.period)
+    alone = protected = Scenario([agent], Q=Q[: agent.model.stated, : agent.model.stated], R=R, period=scenario.period)
     if entry is not None:
         Q_all, R_all = scenario.Q.part(states), scenario.R.part(inputs)
         protected = Scenario([scenario.agents[entry]], Q=Q_all, R=R_all, period=scenario.period)

@@ -14,7 +14,7 @@ from dplq.control.local_feedback.law import LocalFeedback, site_law
 from dplq.problem.privacy import Noise
 from dplq.problem.set_points import SetPoints, simulated_moment
 from dplq.problem.sites import stream_groups
-from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released
+from dplq.problem.vectors import InputLimits, cloud_references, initial_estimates, means, released, stated
 from dplq.simulated.plant import SimulatedPlant
 from dplq.simulated.random_streams import normals
 from dplq.study.non_private import NonPrivateLoop
@@ -55,7 +55,7 @@ class PrivateLoop:
         self.noisy_reference = Released(cloud_references(released(agents)) + noise)
         self._cloud = Algorithm1Cloud(scenario.controller, self.noisy_reference, scenario.filter())
         self._clip, self._means = InputLimits.of(agents, public=True), means(agents, "n")
-        self._prior = initial_estimates(agents)
+        self._prior, self._stated = initial_estimates(agents), stated(released(agents))
         self._sites = site_law(scenario.cohorts, own_starts(scenario.cohorts), self._prior, self.noisy_reference)
 
     def set_reference(self, reference: Secret) -> None:
@@ -73,7 +73,7 @@ class PrivateLoop:
     def squared_error(self, state: Secret) -> Array:
         law, estimate = self._sites, self.estimate
         error = self._means(state) - (law.estimate_of_plant(estimate) if isinstance(law, LocalFeedback) else estimate)
-        return np.asarray(np.vecdot(error, error))
+        return np.asarray(np.vecdot(error[..., self._stated], error[..., self._stated]))
 
 
 class NoControl:

@@ -17,6 +17,7 @@ def smoothed_mse(cohort: Cohort) -> float:
     if cohort.agent.local:
         at_site = cohort.loop.filter.posterior_covariance[: cohort.model.n] @ cohort.loop.sensed.A.T / cohort.pool
         carried = np.hstack([at_site, carried])
+    carried = carried[: cohort.model.stated]
     information = solve_lyapunov(A.T, C.T @ np.linalg.solve(cohort.steady.innovation_covariance, C))
     return cohort.mse_posterior - cohort.rows * float(np.trace(carried @ information @ carried.T))
 

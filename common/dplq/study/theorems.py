@@ -176,6 +176,7 @@ def _is_diagonal(matrix: Array) -> bool:
 
 
 def _assume_algorithm_1(scenario: Scenario) -> None:
+    _assume(not any(agent.model.delay for agent in scenario.agents), "inputs without a delay")
     local = next((agent.name for agent in scenario.agents if agent.local), None)
     _assume(local is None, f"Algorithm 1, but {local} has local feedback")
 

@@ -133,7 +133,7 @@ class _Builder:
     def _model(self, name: str, section: schema.ModelSection, period: float) -> Model:
         options = {key: self._values(section, key) for key in ("W", "C", "measurement_noise", "drift")}
         options |= section.model_dump(
-            include={"states", "units", "inputs", "input_units", "state_limits"}, exclude_none=True
+            include={"states", "units", "inputs", "input_units", "state_limits", "delay"}, exclude_none=True
         )
         for key in ("input_limits", "valid_readings"):
             with self._under(key):
@@ -148,7 +148,7 @@ class _Builder:
         if A is None or B is None:
             raise InputError("is missing. Give A and B, or lfc.", "A" if A is None else "B")
         model = Model(A, B, E=E, continuous=section.continuous, period=period, name=name, **options)
-        if "continuous" not in section.model_fields_set and _looks_continuous(model.A):
+        if "continuous" not in section.model_fields_set and _looks_continuous(model.undelayed.A):
             advice = "Give `continuous: true`, or `false` if that is meant."
             log.warning("%s: A of %s looks continuous, but is read in discrete time. %s", self._path, name, advice)
         return model

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ruamel.yaml import YAML
 from ruamel.yaml.representer import SafeRepresenter
 
+from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.files.disk import read_bytes
 from dplq.files.schema import VERSION
@@ -39,7 +40,8 @@ def scenario_files(scenario: Scenario, *, private: bool) -> dict[str, bytes]:
         "version": VERSION,
         "period": scenario.period,
         "models": {
-            name: writer.model(model) | (_guards(model) if name in guarded else {}) for name, model in models.items()
+            name: writer.model(model) | (_guards(model.undelayed) if name in guarded else {})
+            for name, model in models.items()
         },
         "agents": [writer.agent(agent, private) for agent in scenario.agents],
         "cost": {key: writer.weight(weight) for key, weight in weights.items()},
@@ -87,6 +89,8 @@ class _Writer:
         self.files: dict[str, bytes] = {}
 
     def model(self, model: Model) -> dict[str, Any]:
+        if model.delay:
+            return self.model(model.undelayed) | {"delay": model.delay}
         section = {key: self._values(getattr(model, key)) for key in ("A", "B", "C", "E", "W", "measurement_noise")}
         section |= {"continuous": False, "states": list(model.states), "units": list(model.units)}
         if model.has_input_names:
@@ -117,7 +121,7 @@ class _Writer:
             "site": agent.site,
             "feedback": agent.feedback if agent.local and not agent.member else None,
             "pooled": agent.pooled or None,
-            "initial_estimate": self._values((agent if private else agent.as_released()).initial_estimate),
+            "initial_estimate": self._states((agent if private else agent.as_released()).initial_estimate, agent),
             "privacy": privacy or None,
             "private": self._private(agent) if private else None,
         }
@@ -146,17 +150,19 @@ class _Writer:
 
     def weight(self, weight: Weight) -> Any:
         if isinstance(weight, DenseWeight):
-            return self._values(weight.matrix)
+            return self._values(weight.part(slice(None)))
         return {"own": self._values(weight.blocks.own), "cross": self._values(weight.blocks.cross)}
 
     def _private(self, agent: Agent) -> dict[str, Any]:
-        section = {"reference": self._values(agent.reference), "initial_state": self._values(agent.initial_state)}
+        section = {key: self._states(getattr(agent, key), agent) for key in ("reference", "initial_state")}
         if any(agent.series):
             series = [one and self._series(one) for one in agent.series]
             section["disturbance"] = series if len(series) > 1 else series[0]
         if agent.schedule:
-            section["schedule"] = [{"at": at, "reference": self._values(to)} for at, to in agent.schedule.entries]
-        leeway = zip(agent.model.states, agent.leeway.tolist(), strict=True)
+            section["schedule"] = [
+                {"at": at, "reference": self._states(to, agent)} for at, to in agent.schedule.entries
+            ]
+        leeway = zip(agent.model.states, agent.leeway.tolist(), strict=False)
         if agent.local and (given := {state: amount for state, amount in leeway if amount < np.inf}):
             section["leeway"] = given
         if agent.device:
@@ -172,6 +178,9 @@ class _Writer:
         )
         section = {"values": self._values(series.values), **spacing, "offset": 0}
         return section if series.speed == 1 else section | {"speed": series.speed}
+
+    def _states(self, values: Array, agent: Agent) -> Any:
+        return self._values(values[..., : agent.model.stated])
 
     def _values(self, values: ArrayLike) -> Any:
         array = np.asarray(values, dtype=np.float64)

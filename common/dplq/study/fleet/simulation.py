@@ -157,9 +157,9 @@ def _run(
     scenario: Scenario, schemes: dict[Any, Scheme], ticks: int, seed: int, agent: str, progress: Callable[[], None]
 ) -> dict[Any, Case]:
     """All schemes meet the same noise and the same loads."""
-    plant, (_, states, _, inputs) = SimulatedPlant(scenario.agents, scenario.period, seed), scenario.find(agent)
+    plant, (member, states, _, inputs) = SimulatedPlant(scenario.agents, scenario.period, seed), scenario.find(agent)
     plants, origin = [plant, *(plant.follower() for _ in list(schemes)[1:])], Origin(scenario.agents)
-    beyond = beyond_limits(scenario)
+    beyond, states = beyond_limits(scenario), slice(states.start, states.start + member.model.stated)
     loops = [closed(scenario, each, scheme) for each, scheme in zip(plants, schemes.values(), strict=True)]
     rows: list[list[tuple[Any, ...]]] = [[] for _ in loops]
     for outcomes in itertools.islice(zip(*loops, strict=True), ticks):

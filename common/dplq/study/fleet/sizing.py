@@ -96,7 +96,11 @@ def analyze_fleet(scenario: Scenario) -> FleetAnalysis:
     times = {span: (math.ceil(seconds / scenario.period) + 1) / terms.reports for span, seconds in SPANS.items()}
     over = {span: composed_epsilon(terms.multiplier, terms.delta, count) for span, count in times.items()}
     agents = [
-        {"name": a.name, "count": a.count, "reach": [[_number(end) for end in ends] for ends in reach(a, own[0]).T]}
+        {
+            "name": a.name,
+            "count": a.count,
+            "reach": [[_number(end) for end in ends] for ends in reach(a, own[0]).T[: a.model.stated]],
+        }
         for a, own in scenario.entries()
     ]
     return FleetAnalysis(

@@ -40,7 +40,7 @@ def total_figure(
 
 def member_figure(scenario: Scenario, name: str, states: Array, inputs: Array) -> Figure:
     model, (times, time_label) = scenario.find(name)[0].model, times_of(np.arange(len(states)) * scenario.period)
-    shown = min(model.n, _MOST_OF_A_KIND)
+    shown = min(model.stated, _MOST_OF_A_KIND)
     figure, panels = panels_figure(shown + min(model.m, _MOST_OF_A_KIND), f"{name}: true values, which it never sends")
     for state, axes in enumerate(panels[:shown]):
         axes.plot(times, states[:, state], color=INK, lw=0.8, label="true")

@@ -67,7 +67,7 @@ def cost_figure(simulation: Runs) -> Figure:
 def error_figure(simulation: Runs) -> Figure:
     figure, (axes,) = panels_figure(1, "Squared error of the cloud's estimate, one run")
     scenario, errors = simulation.scenario, simulation.series("state") - simulation.series("estimate")
-    errors = errors[:, : total(released(scenario.agents), "n")]
+    errors = errors[:, : total(released(scenario.agents), "stated")]
     axes.plot(simulation.series("tick") * scenario.period, (errors**2).sum(axis=1), color=BLUE, lw=1, label="this run")
     axes.axhline(posterior_mse(scenario), color=INK, lw=1, label="exact mean")
     if bounds := theorems.attempt(lambda: theorems.mse_posterior_bounds(scenario), "", {}):
@@ -86,7 +86,7 @@ def states_figure(simulation: Runs, name: str) -> Figure:
         record = {key: simulation.series(series)[:, own] for key, (series, own) in parts.items()}
         record["tick"] = simulation.series("tick")
         return site_figure(simulation.scenario, name, record, title)
-    seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.n, _MOST_PANELS)
+    seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.stated, _MOST_PANELS)
     true, estimate, reference = (simulation.series(series)[:, place] for series in ("state", "estimate", "reference"))
     figure, panels = panels_figure(shown, title)
     for state, axes in enumerate(panels):
@@ -99,7 +99,7 @@ def states_figure(simulation: Runs, name: str) -> Figure:
 
 def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> Figure:
     """`record` has `tick`, `y`, `u` and `fallback`, and perhaps `x` and `estimate`, a row per tick."""
-    model, seconds, y = agent.model, record["tick"] * period, record["y"]
+    model, seconds, y = agent.model.undelayed, record["tick"] * period, record["y"]
     direct = model.outputs_are_states
     # A panel is a label, the row that makes its value of a state, and the output that shows it.
     views = [(agent.model.label(i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]

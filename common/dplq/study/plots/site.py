@@ -30,8 +30,8 @@ _MODEL_UNITS = "model's units"
 def site_figure(scenario: Scenario, name: str, record: Mapping[str, Array], title: str) -> Figure:
     """`record` has `tick`, `y`, `u`, `ref`, and perhaps `x` or `measured`."""
     agent, states = scenario.find_states(name)
-    model, (times, time_label) = agent.model, times_of(record["tick"] * scenario.period)
-    weighed = np.diag(scenario.Q.own_blocks(states, model.n)[0]) > 0
+    model, (times, time_label) = agent.model.undelayed, times_of(record["tick"] * scenario.period)
+    weighed = np.diag(scenario.Q.own_blocks(states, agent.model.n)[0])[: model.n] > 0
     rows = np.eye(model.n) if "x" in record else model.C
     true = record.get("x", record.get("measured"))
     shown = 0 if true is None else min(len(rows), _MOST_OF_A_KIND)
