@@ -111,7 +111,7 @@ def deploy(
     from dplq_cli import terminal
     from dplq_cli.deployment.bundles import write_bundles
     from dplq_cli.deployment.compose import write_compose
-    from dplq_cli.deployment.containers import warn_of_fleet
+    from dplq_cli.deployment.containers import warn_of_fleet, warn_of_zones
     from dplq_cli.deployment.kubernetes import write_kubernetes
     from dplq_cli.summaries.operations import of_deployment
 
@@ -128,6 +128,7 @@ def deploy(
         sign_up,
     )
     warn_of_fleet(deployment)
+    warn_of_zones(scenario)
     written = [write_compose(deployment, image)]
     if kubernetes or (out / "kubernetes.yaml").exists():
         written.append(write_kubernetes(deployment, image))

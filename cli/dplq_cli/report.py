@@ -92,7 +92,9 @@ def _telling_ticks(scenario: dplq.Scenario) -> int:
     local = [agent for agent in scenario.agents if agent.local]
     seconds = [one.duration for agent in local if agent.drifts for one in agent.series if one]
     for schedule in (agent.schedule for agent in local if agent.schedule):
-        seconds.append(2 * DAY if schedule.daily else 1.25 * max(float(at) for at, _ in schedule.entries))
+        seconds.append(
+            max(2 * DAY, schedule.cycle) if schedule.daily else 1.25 * max(float(at) for at, _ in schedule.entries)
+        )
     return min(max(200, round(max(seconds, default=0) / scenario.period)), _MOST_TICKS)
 
 

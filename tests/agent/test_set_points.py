@@ -102,7 +102,7 @@ def test_a_reference_that_is_edited_in_the_bundle_wins_over_an_earlier_request()
     assert aims(site, 1) == [[19, 19]]
 
 
-def test_a_real_plants_schedule_follows_local_time_even_when_the_clocks_go_back(monkeypatch):
+def test_a_real_plants_schedule_follows_local_time_and_is_not_undone_when_the_clocks_go_back(monkeypatch):
     site = site_of(rooms([("01:30", 21), ("12:00", 17)], device=Device({}, np.zeros(1))))
     midnight = 1_792_886_400  # UTC, on the day in October 2026 when British clocks go from 02:00 back to 01:00
     found = []
@@ -116,7 +116,7 @@ def test_a_real_plants_schedule_follows_local_time_even_when_the_clocks_go_back(
             found.append(site.set_points.current[0] + 20)
     time.tzset()
     site.stop()
-    assert found == [17, 21, 17, 21]
+    assert found == [17, 21, 21, 21]
 
 
 def test_set_reference_moves_a_running_plant_within_two_ticks_and_outlives_a_restart(processes, cli, monkeypatch):

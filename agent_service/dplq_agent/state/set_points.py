@@ -24,6 +24,7 @@ from dplq.problem.vectors import places
 from dplq_agent.privacy.ledger import SiteState
 from dplq_agent.state.requests import Request
 from dplq_agent.state.store import StateFolder
+from dplq_agent.state.wall_clock import MONDAY, local_seconds
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,8 @@ class SetPointKeeper:
     def __init__(self, scenario: Scenario, state: SiteState, store: StateFolder) -> None:
         self._scenario, self._state, self._store = scenario, state, store
         self._real = any(agent.real for agent in scenario.agents)
-        self._set_points = SetPoints(scenario)
+        self._set_points = SetPoints(scenario, MONDAY if self._real else 0)
+        self._zone = next((agent.zone for agent in scenario.agents if agent.zone), None)
         state.overrides = [saved for saved in state.overrides if self._still_meant(saved)]
         self._apply_overrides()
 
@@ -51,7 +53,7 @@ class SetPointKeeper:
 
     def _moment(self, tick: int, unix_time: float) -> Moment:
         moment = simulated_moment(tick, self._scenario.period)
-        return Moment(moment.elapsed, unix_time + time.localtime(unix_time).tm_gmtoff) if self._real else moment
+        return Moment(moment.elapsed, local_seconds(unix_time, self._zone)) if self._real else moment
 
     def _take(self, request: Request, tick: int) -> None:
         try:
@@ -82,7 +84,8 @@ class SetPointKeeper:
     def _stated(self, name: str) -> str:
         agent = self._scenario.find_states(name)[0]
         stated = [(at, to.tolist()) for at, to in agent.set_points]
-        return hashlib.sha256(repr(stated).encode()).hexdigest()
+        days = agent.schedule.days if agent.schedule and any(agent.schedule.days) else []
+        return hashlib.sha256(repr([*stated, *days]).encode()).hexdigest()
 
 
 def checked_reference(scenario: Scenario, name: str, values: Sequence[float]) -> Array:

@@ -5,6 +5,8 @@ import logging
 import re
 
 from dplq import limits
+from dplq.control.design import Scenario
+from dplq.errors import listed
 from dplq.files.bundle import Bundle
 from dplq.files.disk import read_bytes
 from dplq.files.fleet_keys import SIGNING_KEY
@@ -29,6 +31,17 @@ def warn_of_fleet(deployment: Deployment) -> None:
         log.warning("The container files leave out %s, whose keys stay on their own hosts.", ", ".join(own))
     if not (deployment.sites and deployment.sites[0] in inside):
         log.warning("The container files leave out the sites. To try them all on one host, use --pack and a new --out.")
+
+
+def warn_of_zones(scenario: Scenario) -> None:
+    zoned = {agent.site for agent in scenario.agents if agent.timezone and agent.site}
+    daily = [agent for agent in scenario.agents if agent.real and agent.schedule and agent.schedule.daily]
+    if names := [agent.name for agent in daily if not (agent.timezone or agent.site in zoned)]:
+        log.warning(
+            "The schedule of %s follows its host's time zone, and a container's is UTC. Set `private.timezone`, such "
+            "as Europe/Berlin.",
+            listed(names),
+        )
 
 
 def hosted(deployment: Deployment) -> list[Bundle]:

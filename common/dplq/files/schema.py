@@ -239,6 +239,7 @@ class ScheduleEntry(Section):
         description='Seconds from the start, or "HH:MM" each day.'
     )
     reference: Values
+    days: list[str] | None = Field(None, description="Such as [sat, sun]. By default every day.")
 
 
 class PrivateSection(Section):
@@ -252,6 +253,9 @@ class PrivateSection(Section):
         Field(description="A series, or a list with one for each column of E."),
     ] = None
     schedule: Annotated[list[ScheduleEntry] | None, Field(description="Later references. Needs local feedback.")] = None
+    timezone: Annotated[
+        str | None, Field(description="Of the schedule, such as Asia/Tokyo. By default the host's.")
+    ] = None
     leeway: Annotated[
         dict[str, Number] | None,
         Field(description="{state: amount}: how far the cloud may move it from its set point."),

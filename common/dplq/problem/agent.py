@@ -17,7 +17,7 @@ from dplq.errors import InputError, under
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.model import Model
 from dplq.problem.privacy import Budget, Noise, Privacy, calibrate_noise
-from dplq.problem.schedule import Entries, Schedule
+from dplq.problem.schedule import Entries, Schedule, checked_zone
 
 Feedback = Literal["cloud", "local"]
 FEEDBACKS: tuple[Feedback, ...] = ("cloud", "local")
@@ -45,6 +45,7 @@ class Agent:
     and a stream. With `feedback="local"` the site closes the loop itself, and the cloud only coordinates.
     A `pooled` entry releases only the mean of its agents. `pool` is how many agents each released row stands for.
     `leeway` gives, by a state's name, how far the cloud may move it from its set point.
+    `timezone` is that of a real plant's schedule, and by default the host's.
 
     Without `privacy` it is a member of a fleet, and has local feedback. A member may have a `cost` (Q, R) of its own.
     """
@@ -67,6 +68,7 @@ class Agent:
         pooled: bool = False,
         leeway: Mapping[str, float] | None = None,
         cost: tuple[ArrayLike, ArrayLike] | None = None,
+        timezone: str | None = None,
     ) -> None:
         self.name = checked_name(name, "name")
         self.site = None if site is None else checked_name(site, "site")
@@ -101,6 +103,7 @@ class Agent:
                 raise InputError("needs `feedback: local`: else each change would be a release of its own.", "schedule")
             with under("schedule"):
                 self.schedule = Schedule(schedule, self._per_agent) if schedule else None
+            self.timezone, self.zone = timezone, None if timezone is None else checked_zone(timezone)
             self.series = _one_per_column(disturbance, model)
             if not self.member and any(one.values.ndim > 1 for one in self.series if one):
                 raise InputError(

@@ -50,6 +50,7 @@ class Problem:
         inputs = [(agent.model.m, agent.count) for agent in self.agents]
         self.fleet = fleet
         self._check_membership()
+        self._check_zones()
         if fleet:
             self._set_own_costs(Q, R, links)
             with under("fleet"):
@@ -136,6 +137,13 @@ class Problem:
                 raise InputError("is missing. Only the members of a fleet go without.", "agents", entry, "privacy")
             if self.fleet and not agent.member:
                 raise InputError("can't stand beside `fleet`, whose privacy is for all.", "agents", entry, "privacy")
+
+    def _check_zones(self) -> None:
+        zones: dict[str, str] = {}
+        for entry, agent in enumerate(self.agents):
+            if agent.site and agent.timezone and zones.setdefault(agent.site, agent.timezone) != agent.timezone:
+                problem = f"is {agent.timezone}, but site {agent.site} has {zones[agent.site]}. A site has one clock."
+                raise InputError(problem, "agents", entry, "private", "timezone")
 
     def _set_own_costs(self, Q: ArrayLike | Blocks, R: ArrayLike | Blocks, links: Sequence[Link]) -> None:
         """In a fleet, a matrix is one member's. Each entry then keeps its own, in `cost`."""

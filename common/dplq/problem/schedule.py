@@ -4,6 +4,7 @@ import copy
 import math
 import re
 from collections.abc import Callable, Sequence
+from datetime import tzinfo
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from dplq.errors import InputError, under
 
 DAY = 86_400
 
-Entries = Sequence[tuple[float | str, ArrayLike]]
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+Entries = Sequence[tuple[float | str, ArrayLike] | tuple[str, ArrayLike, Sequence[str]]]
 
 
 class Moment(NamedTuple):
@@ -25,20 +28,34 @@ class Moment(NamedTuple):
 
 
 class Schedule:
-    """Each entry is (at, reference), where `at` is seconds from the start, or "HH:MM" for each day."""
+    """Each entry is (at, reference), where `at` is seconds from the start, or "HH:MM" for each day.
+
+    A third part, such as ["sat", "sun"], keeps a time of day to those `days`. The schedule's `cycle` is then a week.
+    """
 
     def __init__(self, entries: Entries, checked: Callable[[ArrayLike, str], Array]) -> None:
-        if not isinstance(entries, Sequence) or not all(isinstance(e, tuple | list) and len(e) == 2 for e in entries):
-            raise InputError("must be a list of (at, reference) pairs.")
+        if not isinstance(entries, Sequence) or not all(
+            isinstance(e, tuple | list) and len(e) in (2, 3) for e in entries
+        ):
+            raise InputError("must be a list of (at, reference) pairs, or of (at, reference, days).")
         self.entries: list[tuple[float | str, Array]] = []
+        self.days: list[list[str] | None] = []
         self.daily, times = isinstance(entries[0][0], str), dict[float, int]()
-        for number, (at, reference) in enumerate(entries):
+        self.cycle = 7 * DAY if any(len(entry) > 2 for entry in entries) else DAY
+        for number, (at, reference, *days) in enumerate(entries):
             with under(number):
-                times[_seconds(at)] = number
+                seconds = _seconds(at)
                 if isinstance(at, str) != self.daily:
                     raise InputError("mixes times of day with seconds from the start. Use one kind.", "at")
-                if len(times) == number:
-                    raise InputError(f"gives {at} a second time.", "at")
+                if days and not self.daily:
+                    raise InputError('needs a time of day, such as at: "06:30".', "days")
+                chosen = _weekdays(days[0]) if days else list(range(self.cycle // DAY))
+                for day in chosen:
+                    if times.setdefault(seconds + day * DAY, number) != number:
+                        raise InputError(
+                            f"gives {at} a second time{f' on {WEEKDAYS[day]}' * (self.cycle > DAY)}.", "at"
+                        )
+                self.days.append([WEEKDAYS[day] for day in chosen] if days else None)
                 self.entries.append(
                     (at if isinstance(at, str) else float(at), checked(as_array(reference, "reference"), "reference"))
                 )
@@ -50,9 +67,11 @@ class Schedule:
         one.entries = [(at, values[row] if values.ndim == 2 else values) for at, values in self.entries]
         return one
 
-    def day(self) -> tuple[Array, list[Array]]:
-        """Of a daily schedule, in order of time: how many seconds each reference lasts, and the references."""
-        return np.diff(self._times, append=self._times[0] + DAY), [self.entries[number][1] for number in self._order]
+    def stretches(self) -> tuple[Array, list[Array]]:
+        """Of one cycle, in order of time: how many seconds each reference lasts, and the references."""
+        return np.diff(self._times, append=self._times[0] + self.cycle), [
+            self.entries[number][1] for number in self._order
+        ]
 
     def time_of(self, moment: Moment) -> float:
         return moment.clock if self.daily else moment.elapsed
@@ -61,16 +80,38 @@ class Schedule:
         """With `time` on this schedule's clock, and `other` on the other."""
         return Moment(other, time) if self.daily else Moment(time, other)
 
-    def in_force(self, moment: Moment) -> tuple[Array | None, float, float]:
-        """The reference, and from when until when it holds. There is none before the first entry of seconds."""
-        now, times = self.time_of(moment), self._times
+    def in_force(self, moment: Moment, monday: float = 0) -> tuple[Array | None, float, float]:
+        """The reference, and from when until when it holds. There is none before the first entry of seconds.
+
+        `monday` is a time on the clock at which a week begins.
+        """
+        now, times, cycle = self.time_of(moment), self._times, self.cycle
         if self.daily:
-            times = now // DAY * DAY + np.concatenate([[times[-1] - DAY], times, [times[0] + DAY]])
+            began = (now - monday) // cycle * cycle + monday
+            times = began + np.concatenate([[times[-1] - cycle], times, [times[0] + cycle]])
         else:
             times = np.concatenate([[-math.inf], times, [math.inf]])
         passed = int(np.searchsorted(times, now, "right")) - 1
         reference = self.entries[self._order[passed - 1]][1] if passed or self.daily else None
         return reference, float(times[passed]), float(times[passed + 1])
+
+
+def checked_zone(name: str) -> tzinfo:
+    from zoneinfo import ZoneInfo
+
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise InputError(f"is {name!r}, but must be a name such as Europe/Berlin or UTC.", "timezone") from None
+
+
+def _weekdays(days: object) -> list[int]:
+    """By their names in English, or the first three letters of those."""
+    full = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+    names = [str(day).casefold() for day in days] if isinstance(days, list | tuple) else []
+    if not names or not set(names) <= {*WEEKDAYS, *full}:
+        raise InputError(f"must list some of {', '.join(WEEKDAYS)}, not {days!r}.", "days")
+    return sorted({WEEKDAYS.index(name[:3]) for name in names})
 
 
 def _seconds(at: float | str) -> float:

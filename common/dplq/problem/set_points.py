@@ -19,14 +19,18 @@ class Override(NamedTuple):
 
 
 def simulated_moment(tick: int, period: float) -> Moment:
-    """A simulation starts at midnight. A hair is added, so that rounding can't put a change off by a tick."""
+    """A simulation starts as a Monday does. A hair is added, so that rounding can't put a change off by a tick."""
     return Moment((tick + 1e-6) * period, (tick + 1e-6) * period)
 
 
 class SetPoints:
-    """Call `changed` each tick. `current` has departures from the operating points."""
+    """Call `changed` each tick. `current` has departures from the operating points.
 
-    def __init__(self, problem: Problem) -> None:
+    `monday` is a time on the clock at which a week begins.
+    """
+
+    def __init__(self, problem: Problem, monday: float = 0) -> None:
+        self._monday = monday
         self._problem, self.current = problem, references(problem.agents)
         self._overrides: Sequence[Override] = ()
         self._from = self._until = Moment(math.inf, math.inf)
@@ -45,13 +49,13 @@ class SetPoints:
         self._from, self._until = Moment(-math.inf, -math.inf), Moment(math.inf, math.inf)
         for agent, place in zip(agents, places(agents, "n"), strict=True):
             if agent.schedule:
-                reference, start, end = agent.schedule.in_force(now)
+                reference, start, end = agent.schedule.in_force(now, self._monday)
                 self._from = Moment(*map(max, self._from, agent.schedule.moment_of(start, -math.inf)))
                 self._until = Moment(*map(min, self._until, agent.schedule.moment_of(end, math.inf)))
                 if reference is not None:
                     self.current[place] = agent.flat(reference - agent.model.operating_state)
         for name, reference, since in self._overrides:
             agent, place = self._problem.find_states(name)
-            if not agent.schedule or agent.schedule.in_force(now)[1] <= agent.schedule.time_of(since):
+            if not agent.schedule or agent.schedule.in_force(now, self._monday)[1] <= agent.schedule.time_of(since):
                 self.current[place] = agent.flat(agent.model.padded(reference) - agent.model.operating_state)
         return True

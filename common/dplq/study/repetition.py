@@ -61,7 +61,7 @@ def schedule_leaks(cohort: Cohort, period: float) -> list[ScheduleLeak]:
 def _squares_per_day(cohort: Cohort, period: float) -> Array:
     """How far apart the site's own law puts the two worlds' releases, in squared deviations of the noise."""
     assert cohort.agent.schedule is not None
-    model, (seconds, stated) = cohort.model, cohort.agent.schedule.day()
+    model, (seconds, stated) = cohort.model, cohort.agent.schedule.stretches()
     references = np.array([np.broadcast_to(each, (cohort.count, model.n)) for each in stated])
     references = references[:, np.ptp(references @ np.diag(cohort.Q), axis=0).argmax()] - model.operating_state
     # In a pool, one agent's change is a departure from the mean, and moves the mean's twin by 1/n.
@@ -72,7 +72,7 @@ def _squares_per_day(cohort: Cohort, period: float) -> Array:
     law.controller.sensors = law.controller.law.limiter = None
     x: Array = np.zeros((len(GAIN_ERRORS), 2, model.n))
     gains = 1 - np.reshape(GAIN_ERRORS, (-1, 1, 1))
-    whiten, steady = np.linalg.inv(cohort.noise.factor), seconds @ references / DAY
+    whiten, steady = np.linalg.inv(cohort.noise.factor), seconds @ references / seconds.sum()
     for _ in range(_DAYS_TO_REPEAT):
         total = squares = np.zeros(len(GAIN_ERRORS))
         for ticks, reference in zip(np.rint(seconds / period).astype(int), references, strict=True):
@@ -82,4 +82,4 @@ def _squares_per_day(cohort: Cohort, period: float) -> Array:
                 x = bounded(x @ model.A.T + gains * law.act(no_input, zero) @ model.B.T, 1e50)
                 total = total + (squares := ((released[:, 0] - released[:, 1]) ** 2).sum(axis=1))
             total = total + squares * max(0, ticks - _MOST_TICKS)
-    return total
+    return np.asarray(total * DAY / seconds.sum())

@@ -162,10 +162,11 @@ class _Builder:
         private = section.private or schema.PrivateSection()
         with self._under("private"):
             secrets = {key: self._values(private, key) for key in ("reference", "initial_state")}
-        secrets |= {"schedule": [], "leeway": private.leeway}
+        secrets |= {"schedule": [], "leeway": private.leeway, "timezone": private.timezone}
         for number, change in enumerate(private.schedule or ()):
             with self._under("private", "schedule", number):
-                secrets["schedule"].append((change.at, self._values(change, "reference")))
+                days = [] if change.days is None else [change.days]
+                secrets["schedule"].append((change.at, self._values(change, "reference"), *days))
         with self._under("private", "disturbance"):
             secrets["disturbance"] = self._disturbances(private.disturbance)
         with self._under("private", "plant"):

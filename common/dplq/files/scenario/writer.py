@@ -160,8 +160,11 @@ class _Writer:
             section["disturbance"] = series if len(series) > 1 else series[0]
         if agent.schedule:
             section["schedule"] = [
-                {"at": at, "reference": self._states(to, agent)} for at, to in agent.schedule.entries
+                {"at": at, "reference": self._states(to, agent)} | ({"days": days} if days else {})
+                for (at, to), days in zip(agent.schedule.entries, agent.schedule.days, strict=True)
             ]
+        if agent.timezone:
+            section["timezone"] = agent.timezone
         leeway = zip(agent.model.states, agent.leeway.tolist(), strict=False)
         if agent.local and (given := {state: amount for state, amount in leeway if amount < np.inf}):
             section["leeway"] = given

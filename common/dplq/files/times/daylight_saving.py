@@ -5,10 +5,9 @@ import datetime
 import numpy as np
 
 from dplq.algebra.arrays import Array
-from dplq.errors import InputError
 from dplq.files.tables.cells import Column
 from dplq.files.tables.timestamps import HOUR
-from dplq.problem.schedule import DAY
+from dplq.problem.schedule import DAY, checked_zone
 
 SET_THE_ZONE = "Set `timezone`, such as Europe/Berlin, or UTC if these clocks never change."
 
@@ -21,7 +20,7 @@ def calendar(seconds: float) -> datetime.datetime:
 
 def to_utc(local: Array, name: str, column: Column) -> Array:
     """NaN for a time that the clocks skipped. Of an hour that comes twice, the order of the rows tells which."""
-    zone = _zone(name)
+    zone = checked_zone(name)
 
     def east(seconds: float, fold: int) -> float:
         offset = calendar(seconds).replace(tzinfo=zone, fold=fold).utcoffset()
@@ -74,12 +73,3 @@ def _second_pass(local: Array, column: Column) -> slice:
         f"times repeat in the hour that the clocks go back, at {column.text(back[1])}, in no order that tells which is "
         "which. Pick one series' rows with `where`, or write each time with its offset from UTC.",
     )
-
-
-def _zone(name: str) -> datetime.tzinfo:
-    from zoneinfo import ZoneInfo
-
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"is {name!r}, but must be a name such as Europe/Berlin or UTC.", "timezone") from None

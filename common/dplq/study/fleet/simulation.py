@@ -15,7 +15,6 @@ from dplq.errors import InputError
 from dplq.fleet.design import check_design
 from dplq.fleet.terms import Terms
 from dplq.problem.fleet import Fleet
-from dplq.problem.schedule import DAY
 from dplq.problem.vectors import Origin, flat
 from dplq.simulated.plant import SimulatedPlant
 from dplq.study.fleet.loops import Alone, Cloud, Scheme, closed, no_cloud
@@ -200,7 +199,7 @@ def usual_ticks(scenario: Scenario) -> int:
     assert scenario.fleet is not None
     series = [one for agent in scenario.agents for one in agent.series if one]
     series += [total.goal.series for total in scenario.fleet.totals.values() if total.goal]
-    seconds = [one.duration for one in series] + [DAY for agent in scenario.agents if agent.schedule]
+    seconds = [one.duration for one in series] + [agent.schedule.cycle for agent in scenario.agents if agent.schedule]
     return min(round(max(seconds, default=0) / scenario.period), _MOST_TICKS) or _USUAL_TICKS
 
 
