@@ -14,8 +14,8 @@ import numpy as np
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from dplq.files.plant_schema import Modbus
 from dplq.files.scenario.reader import read_scenario
-from dplq.files.schema import Modbus
 from dplq_agent.plants.modbus import decode, encode
 
 _READ_HOLDING, _WRITE_HOLDING = 3, 16

@@ -9,7 +9,7 @@ import threading
 import numpy as np
 import pytest
 
-from dplq.files.schema import Modbus, Register
+from dplq.files.plant_schema import Modbus, Register
 from dplq_agent.plants.modbus import ModbusPlant, decode, encode
 
 

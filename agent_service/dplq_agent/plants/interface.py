@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array
 from dplq.errors import InputError
-from dplq.files.schema import PlantSection
+from dplq.files.plant_schema import PlantSection
 from dplq.problem.agent import Agent
 
 

@@ -10,7 +10,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
 from dplq.algebra.arrays import Array
-from dplq.files.schema import Modbus, Register
+from dplq.files.plant_schema import Modbus, Register
 from dplq_agent.plants.modbus_gateway import Gateway
 
 _FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d"}

@@ -16,9 +16,11 @@ from dplq.control.guarantees import cautions
 from dplq.control.targets import beyond_limits
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
+from dplq.files.plant_schema import PlantSection, Register
 from dplq.files.scenario.data_files import DataFiles
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.yaml_document import Document
+from dplq.files.sections import Section
 from dplq.fleet.design import check_design
 from dplq.problem.agent import Agent, Device
 from dplq.problem.disturbance import Disturbance
@@ -226,7 +228,7 @@ class _Builder:
             values = np.where(gaps, np.nan, (series.values.T - (section.offset or 0)) * section.scale)
             return Target(values, series.sample_period if series.time is None else None, series.speed, time=series.time)
 
-    def _device(self, section: schema.PlantSection, model: Model, count: int) -> Device:
+    def _device(self, section: PlantSection, model: Model, count: int) -> Device:
         if (section.modbus is None) == (section.python is None):
             raise InputError("give either modbus or python, or write `plant: simulation`.")
         if section.simulator and section.modbus:
@@ -259,7 +261,7 @@ class _Builder:
             blocks = validated(schema.BlocksSection, value)
             return Blocks(self._values(blocks, "own"), self._values(blocks, "cross"))
 
-    def _values(self, section: schema.Section, key: str) -> Any:
+    def _values(self, section: Section, key: str) -> Any:
         """The numbers under `key`, as written there or in the file that it names."""
         value = getattr(section, key)
         if not isinstance(value, dict):
@@ -291,7 +293,7 @@ def _looks_continuous(A: Array) -> bool:
     return bool(A.any() and np.trace(A) <= 0 and np.linalg.eigvals(A).real.max() <= 0)
 
 
-def _check_registers(registers: list[schema.Register], key: str, wanted: int) -> None:
+def _check_registers(registers: list[Register], key: str, wanted: int) -> None:
     if len(registers) != wanted:
         raise InputError(f"lists {len(registers)} registers, but the model has {wanted} {key}.", key)
     taken: set[tuple[str, int]] = set()

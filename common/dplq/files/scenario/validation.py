@@ -7,8 +7,8 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 
 from dplq.errors import InputError
-from dplq.files import schema
-from dplq.files.schema import Section
+from dplq.files import plant_schema, schema
+from dplq.files.sections import Section
 
 S = TypeVar("S", bound=Section)
 
@@ -26,7 +26,7 @@ def validated(section: type[S], value: Any) -> S:
         problem = "is missing."
     elif error["type"] in ("model_type", "dict_type"):
         problem = f"must be a mapping of keys to values, but is {found}."
-        if kind := getattr(schema, error.get("ctx", {}).get("class_name", ""), None):
+        if kind := (vars(plant_schema) | vars(schema)).get(error.get("ctx", {}).get("class_name", "")):
             problem += f" The keys here are {', '.join(kind.model_fields)}."
     elif error["loc"][-1:] == ("schedule",):
         problem = 'must be a list of entries such as {at: "06:30", reference: 21}.'
