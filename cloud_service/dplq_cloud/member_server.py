@@ -7,6 +7,7 @@ from typing import Any
 from dplq import limits
 from dplq.errors import LimitError, PeerError
 from dplq.wire import control_pb2 as wire
+from dplq.wire.transport import member_keepalive
 from dplq_cloud.fleet.gatherer import Gatherer, Outgoing
 from dplq_cloud.streams import Code, Context, Core, Party, RefusalError, StreamService
 
@@ -19,6 +20,7 @@ class MemberService(StreamService):
     def __init__(self, core: Core, gatherer: Gatherer, *, secure: bool) -> None:
         super().__init__(core, _SECONDS_FOR_LAST_INPUTS, len(gatherer.roster), secure=secure)
         self.gatherer = gatherer
+        self._join_seconds += member_keepalive(gatherer.roster.period).queue
 
     async def Session(self, request_iterator: object, context: Context) -> None:
         await context.abort(Code.FAILED_PRECONDITION, "it serves a fleet, and this site's scenario has none")

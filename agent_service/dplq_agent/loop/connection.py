@@ -17,7 +17,7 @@ from dplq.problem.sites import message_bytes
 from dplq.wire import control_pb2 as wire
 from dplq.wire.address import Address
 from dplq.wire.control_pb2_grpc import ControlStub
-from dplq.wire.diagnosis import REFUSALS, diagnose, printable
+from dplq.wire.diagnosis import REFUSALS, certificate_fault, diagnose, printable
 from dplq.wire.transport import open_channel, site_keepalive, transfer_seconds
 from dplq_agent.loop.base import Loop, Stream, received
 
@@ -28,6 +28,7 @@ _SECONDS_TO_LEAVE = 0.3
 _SECONDS_PAST_SILENCE = 5
 _PAUSE = 0.1, 0.4
 _SPREAD, _MOST_SPREAD = 0.4, 30.0  # in periods, and in seconds
+_MOST_BACKOFF = 4
 
 Code = grpc.StatusCode
 
@@ -38,13 +39,14 @@ class Connection:
         self.connected = self._welcomed = False
         self._complaint, self._process = "", secrets.randbits(63)
         self._connect_seconds, self._shut_out_since = _FIRST_CONNECT_SECONDS, math.inf
-        scenario = loop.protocol.scenario
+        self._backoff, scenario = 1, loop.protocol.scenario
         self._keepalive = site_keepalive(scenario.agents, scenario.period)
         self._transfer, self._largest = transfer_seconds(scenario.agents), message_bytes(scenario.agents)
 
     async def run(self) -> None:
         """Until the cloud ends the run. A refusal is final, unless a plant is already under control."""
         while True:
+            began = time.monotonic()
             try:
                 await self._session()
                 if not self._loop.outlasts_cloud:
@@ -67,27 +69,32 @@ class Connection:
             ):
                 level = logging.WARNING if self._welcomed or lasting else logging.INFO
                 log.log(level, "No cloud at %s: %s. Trying again.", self._address, problem)
+            slow = not self.connected and time.monotonic() - began > _FIRST_CONNECT_SECONDS
+            self._backoff = 1 if self.connected else min(self._backoff * (2 if slow else 1), _MOST_BACKOFF)
             self.connected, self._complaint = False, problem
             await asyncio.sleep(self._pause() + lasting)
 
     def _pause(self) -> float:
-        """A fleet's thousands lose a relay at the same moment, so they come back spread over part of a period."""
+        """A fleet's thousands lose a relay at the same moment, so they come back spread over part of a period.
+
+        An attempt that fails slowly tells of a relay that is overloaded, so each one doubles that spread.
+        """
         scenario, (least, most) = self._loop.protocol.scenario, _PAUSE
         spread = min(_SPREAD * scenario.period, _MOST_SPREAD) if scenario.fleet and self._loop.self_paced else 0
-        return random.uniform(least, max(most, spread))
+        return random.uniform(least, max(most, spread * self._backoff))
 
     async def _session(self) -> None:
         async with open_channel(
             self._address,
             self._credentials,
-            connect=self._connect_seconds,
+            connect=max(self._connect_seconds, self._keepalive.queue),
             keepalive=self._keepalive,
             largest=self._largest,
         ) as channel:
             stub = ControlStub(channel)
             stream = stub.Member() if self._loop.protocol.scenario.fleet else stub.Session()
             try:
-                async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer):
+                async with asyncio.timeout(3 * limits.JOIN_SECONDS + self._transfer + self._keepalive.queue):
                     await self._connect(stream)
                     join = self._loop.protocol.join()
                     join.join.process = self._process
@@ -148,7 +155,8 @@ class Connection:
             raise RunError(f"Another process has taken over as site {self._loop.protocol.name}.")
         if error.code() == Code.ABORTED:  # a stream of a process that is gone would have timed out by now
             self._shut_out_since = min(self._shut_out_since, time.monotonic())
-            return details, time.monotonic() - self._shut_out_since > sum(self._keepalive) + _SECONDS_PAST_SILENCE
+            timed_out = self._keepalive.idle + self._keepalive.silence + _SECONDS_PAST_SILENCE
+            return details, time.monotonic() - self._shut_out_since > timed_out
         if error.code() == Code.UNIMPLEMENTED and self._loop.protocol.scenario.fleet:
             return "it is too old for fleets", True
         if error.code() in REFUSALS and not self.connected:
@@ -156,5 +164,8 @@ class Connection:
                 details += ". A cloud that is too old for local feedback or pooling says the same: upgrade it"
             return f"{details} ({error.code().name})", True
         if error.code() in (Code.UNAVAILABLE, Code.INTERNAL) and not self.connected:
+            if self._welcomed and self._credentials and self._loop.protocol.scenario.fleet:
+                # A second handshake from each of thousands would bury a relay that has just come back.
+                return certificate_fault(self._credentials) or (details, False)
             return await asyncio.to_thread(diagnose, self._address, self._credentials, details) or (details, False)
         return details, False

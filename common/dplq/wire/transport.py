@@ -31,6 +31,8 @@ class Keepalive(NamedTuple):
 
     idle: float = _LEAST_IDLE
     silence: float = limits.JOIN_SECONDS
+    queue: float = 0
+    """How much longer a join may take, where thousands come at once. Giving up would waste the handshake."""
 
 
 _USUAL = Keepalive()
@@ -46,7 +48,7 @@ def site_keepalive(agents: Sequence[Agent], period: float) -> Keepalive:
 def member_keepalive(period: float) -> Keepalive:
     """Each round shows both ends alive, so thousands of healthy streams need no pings. Routers forget after minutes."""
     silence = max(_LEAST_SILENCE, min(0.3 * period, _MOST_SILENCE_FOR_PERIOD))
-    return Keepalive(max(_LEAST_IDLE, min(1.2 * period, _MOST_IDLE)), silence)
+    return Keepalive(max(_LEAST_IDLE, min(1.2 * period, _MOST_IDLE)), silence, min(period, _MOST_IDLE))
 
 
 def server_options(keepalive: Keepalive, largest: int, most: int = limits.MESSAGE_BYTES) -> Options:
@@ -58,7 +60,7 @@ def server_options(keepalive: Keepalive, largest: int, most: int = limits.MESSAG
         # Otherwise a site that waits is dropped for its keepalive pings.
         ("grpc.http2.min_ping_interval_without_data_ms", 500),
         ("grpc.max_concurrent_streams", limits.CONNECTION_STREAMS),
-        ("grpc.server_handshake_timeout_ms", int(1000 * limits.JOIN_SECONDS)),
+        ("grpc.server_handshake_timeout_ms", int(1000 * (limits.JOIN_SECONDS + keepalive.queue))),
     ]
 
 
