@@ -25,6 +25,11 @@ TEXT_KEYS = frozenset(
         "encoding",
         "sheet",
         "missing",
+        "topic",
+        "key",
+        "availability",
+        "words",
+        "username",
     }
 )
 

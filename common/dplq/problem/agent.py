@@ -36,6 +36,12 @@ class Device:
     def blind_ticks(self) -> int:
         return int(self.settings.get("blind_ticks", limits.BLIND_TICKS))
 
+    @property
+    def least_times(self) -> tuple[float, float] | None:
+        """Of a plant whose inputs are only ever off or on: the least seconds of each."""
+        times = self.settings.get("on_off")
+        return None if times is None else (times.get("min_off", 0), times.get("min_on", 0))
+
 
 class Agent:
     """`reference`, `initial_state`, `disturbance`, `schedule`, `leeway` and `device` are private, the rest public.
@@ -111,6 +117,12 @@ class Agent:
                 )
             if disturbance and device:
                 raise InputError("drives dplq's own simulation only, and this agent has a plant.", "disturbance")
+            if device and device.least_times and not self.local:
+                raise InputError(
+                    "needs `feedback: local`, since the site must know what it switched.", "plant", "on_off"
+                )
+            if device and device.least_times and np.abs(np.linalg.eigvals(model.A)).max() > 1 + 1e-6:
+                raise InputError("needs a plant that is stable by itself, or integrates.", "plant", "on_off")
             if device and self.count > 1 and site is None:
                 raise InputError("is one device. List agents that each have their own one by one.", "plant")
 
@@ -174,6 +186,11 @@ class Agent:
     def unpooled(self) -> Self:
         other = copy.copy(self)
         other._set_pooled(False)
+        return other
+
+    def without_device(self) -> Self:
+        other = copy.copy(self)
+        other.device = None
         return other
 
     def as_pool(self) -> Self:

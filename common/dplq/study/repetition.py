@@ -65,7 +65,7 @@ def _squares_per_day(cohort: Cohort, period: float) -> Array:
     references = np.array([np.broadcast_to(each, (cohort.count, model.n)) for each in stated])
     references = references[:, np.ptp(references @ np.diag(cohort.Q), axis=0).argmax()] - model.operating_state
     # In a pool, one agent's change is a departure from the mean, and moves the mean's twin by 1/n.
-    one = cohort.departures.with_agent(cohort.agent.single(0))
+    one = cohort.departures.with_agent(cohort.agent.single(0).without_device())
     one.loop = replace(one.loop, twin_A=cohort.loop.twin_A, settling_ticks=0)
     zero, no_input = Released(np.zeros(model.n)), Released(np.zeros(model.m))
     law = LocalFeedback([one], Secret(np.zeros(one.loop.sensed.n)), zero, zero)

@@ -14,6 +14,7 @@ from dplq.control.cohorts import Cohort, over_cohorts
 from dplq.control.kalman import Filter
 from dplq.control.local_feedback.own_law import OwnLaw
 from dplq.control.local_feedback.sensors import SensorCheck
+from dplq.control.local_feedback.switching import Switches, is_switched
 
 _LARGEST = 1e100
 
@@ -33,6 +34,7 @@ class LocalController:
         self._states = over_cohorts(cohorts, lambda c: np.eye(c.model.n, c.loop.sensed.n))
         self._applied = Secret(np.zeros(sum(c.count * c.model.m for c in cohorts)))
         self.sensors = SensorCheck(cohorts) if any(c.agent.checks_readings for c in cohorts) else None
+        self._switches = Switches(cohorts) if any(is_switched(c.agent) for c in cohorts) else None
         self.unsettled: Mask | None = None
         self.innovation: Secret | None = None
         self.has_reading = False
@@ -48,9 +50,14 @@ class LocalController:
 
     def act(self, v: Array) -> Secret:
         z = self.estimate = self.estimate if self.has_reading else self.prior
+        steered = Secret(z - self._switches.ripple) if self._switches else z
         if sensors := self.sensors:
             v = sensors.unless_doubtful(v, self.law.without_cloud)
-            u = sensors.inputs(self.law.inputs(self.law.at_rest(z, sensors.on_safe_input), v))
+            u = sensors.unless_blind(self.law.inputs(self.law.at_rest(steered, sensors.on_safe_input), v))
+            if switches := self._switches:
+                switches.applied(switched := sensors.unless_blind(switches.switch(u)), u)
+                u = switched
+            sensors.applied(u)
         else:
             u = self.law.inputs(z, v)
         self.prior, self.has_reading = self._filter.predict(z, u), False

@@ -54,11 +54,12 @@ class SensorCheck:
         """Limits can't be kept on a reading that may be frozen, so the cloud is shut out until that is settled."""
         return np.where(self._inputs.spread(self._freezing.doubtful & self._has_limits), without_cloud, v)
 
-    def inputs(self, u: Secret) -> Secret:
+    def unless_blind(self, u: Secret) -> Secret:
         """What to apply in place of u."""
-        u = Secret(np.where(self._inputs.spread(self.on_safe_input), self._safe_input, u))
+        return Secret(np.where(self._inputs.spread(self.on_safe_input), self._safe_input, u))
+
+    def applied(self, u: Secret) -> None:
         self._freezing.applied(u)
-        return u
 
 
 def _blind_ticks(agent: Agent) -> float:

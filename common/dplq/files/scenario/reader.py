@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from dplq.algebra.arrays import Array, as_array, as_vector
+from dplq.algebra.arrays import Array, as_array
 from dplq.control.controller import require_designable
 from dplq.control.design import Scenario
 from dplq.control.guarantees import cautions
 from dplq.control.targets import beyond_limits
 from dplq.errors import InputError, Key, under
 from dplq.files import schema
-from dplq.files.plant_schema import PlantSection, Register
 from dplq.files.scenario.data_files import DataFiles
+from dplq.files.scenario.devices import device_of
 from dplq.files.scenario.validation import validated
 from dplq.files.scenario.yaml_document import Document
 from dplq.files.sections import Section
 from dplq.fleet.design import check_design
-from dplq.problem.agent import Agent, Device
+from dplq.problem.agent import Agent
 from dplq.problem.disturbance import Disturbance
 from dplq.problem.fleet import Fleet, Target, Total
 from dplq.problem.model import Model
@@ -172,7 +172,9 @@ class _Builder:
         with self._under("private", "disturbance"):
             secrets["disturbance"] = self._disturbances(private.disturbance)
         with self._under("private", "plant"):
-            secrets["device"] = private.plant and self._device(private.plant, model, section.count or 1)
+            if plant := private.plant:
+                safe = self._values(plant, "safe_input")
+                secrets["device"] = device_of(plant, safe, model, section.count or 1, self._files.path)
         privacy = Privacy(**budgets, calibration=section.privacy.calibration) if section.privacy else None
         with self._under("cost"):
             secrets["cost"] = section.cost and (self._values(section.cost, "Q"), self._values(section.cost, "R"))
@@ -228,31 +230,6 @@ class _Builder:
             values = np.where(gaps, np.nan, (series.values.T - (section.offset or 0)) * section.scale)
             return Target(values, series.sample_period if series.time is None else None, series.speed, time=series.time)
 
-    def _device(self, section: PlantSection, model: Model, count: int) -> Device:
-        if (section.modbus is None) == (section.python is None):
-            raise InputError("give either modbus or python, or write `plant: simulation`.")
-        if section.simulator and section.modbus:
-            raise InputError("needs `python`: a Modbus device keeps its own time.", "simulator")
-        settings = section.model_dump(exclude={"safe_input"}, exclude_defaults=True)
-        if section.modbus:
-            with self._under("modbus"):
-                _check_registers(section.modbus.outputs, "outputs", count * model.q)
-                _check_registers(section.modbus.inputs, "inputs", count * model.m)
-        else:
-            module, _, name = str(section.python).rpartition(":")
-            if not module or not name.isidentifier():
-                raise InputError(f"must be FILE.py:CLASS or MODULE:CLASS, not {section.python!r}.", "python")
-            if module.endswith(".py"):
-                if not self._files.path(module).is_file():
-                    raise InputError(f"names {self._files.path(module)}, which is not a file.", "python")
-                settings["python"] = f"{self._files.path(module).absolute()}:{name}"
-        given = self._values(section, "safe_input")
-        safe = as_vector(0 if given is None else given, "safe_input", model.m, "input")
-        within = safe.clip(model.input_min, model.input_max)
-        if given is not None and (within != safe).any():
-            raise InputError("lies outside the model's input_limits.", "safe_input")
-        return Device(settings, within)
-
     def _weight(self, cost: schema.CostSection, key: str) -> Any:
         value = getattr(cost, key)
         if not isinstance(value, dict) or "file" in value:
@@ -291,18 +268,3 @@ def _is_inline(section: schema.DisturbanceSection) -> bool:
 def _looks_continuous(A: Array) -> bool:
     """Sampling puts slow modes near 1, and hardly ever all modes at or left of 0."""
     return bool(A.any() and np.trace(A) <= 0 and np.linalg.eigvals(A).real.max() <= 0)
-
-
-def _check_registers(registers: list[Register], key: str, wanted: int) -> None:
-    if len(registers) != wanted:
-        raise InputError(f"lists {len(registers)} registers, but the model has {wanted} {key}.", key)
-    taken: set[tuple[str, int]] = set()
-    for number, register in enumerate(registers):
-        words = {(register.table, register.address + word) for word in range(register.words)}
-        if words & taken or register.address + register.words > 65536:
-            raise InputError("overlaps another or the table's end: each 16 bits take one.", key, number, "address")
-        if register.scale == 0:
-            raise InputError("must not be 0.", key, number, "scale")
-        if key == "inputs" and register.table == "input":
-            raise InputError("must be holding: Modbus input registers can't be written.", key, number, "table")
-        taken |= words

@@ -20,7 +20,11 @@ def validated(section: type[S], value: Any) -> S:
     except ValidationError as failure:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     found = "empty" if error["input"] is None else repr(error["input"])[:60]
-    if error["type"] == "extra_forbidden":
+    if "mqtt" in error["loc"] and (error["loc"][-1] in ("mqtt", "password_env") or isinstance(error["input"], dict)):
+        found = "something else"  # it may hold a password
+    if error["type"] == "extra_forbidden" and error["loc"][-2:] == ("mqtt", "password"):
+        problem = "must not be in a file. Put it in the environment, as DPLQ_MQTT_PASSWORD or under `password_env`."
+    elif error["type"] == "extra_forbidden":
         problem = f"is not a known key here. {_hint(section, error['loc'])}"
     elif error["type"] == "missing":
         problem = "is missing."

@@ -170,6 +170,9 @@ class _Writer:
             section["leeway"] = given
         if agent.device:
             section["plant"] = plant = agent.device.settings | {"safe_input": agent.device.safe_input.tolist()}
+            for driver, key, suffix in (("fmu", "file", ".fmu"), ("mqtt", "ca_file", ".crt")):
+                if path := plant.get(driver, {}).get(key):
+                    plant[driver] = plant[driver] | {key: self._file("plant", suffix, read_bytes(Path(path)))}
             module, _, name = plant.get("python", "").rpartition(":")
             if module.endswith(".py"):
                 plant["python"] = f"{self._file('plant', '.py', read_bytes(Path(module)))}:{name}"
