@@ -71,7 +71,7 @@ $(BIN)/python:
 # Pins the newest versions that the project allows, for the image.
 pins:
 	@clean=$$(mktemp -d) && trap 'rm -r $$clean' EXIT && \
-	$(PYTHON) -m venv $$clean/run && $$clean/run/bin/pip install --quiet '.[modbus]' && \
+	$(PYTHON) -m venv $$clean/run && $$clean/run/bin/pip install --quiet '.[modbus,mqtt]' && \
 	$$clean/run/bin/pip freeze --exclude dplq > deploy/requirements.txt && \
 	$(PYTHON) -m venv $$clean/build && $$clean/build/bin/pip install --quiet hatchling && \
 	$$clean/build/bin/pip freeze > deploy/build-requirements.txt

@@ -11,7 +11,7 @@ RUN python -m venv /tools && /tools/bin/pip install -r build-requirements.txt \
  && /tools/bin/pip --python /opt/dplq/bin/python install --only-binary :all: -r requirements.txt
 COPY . .
 RUN /tools/bin/pip wheel --no-build-isolation --no-deps . \
- && /tools/bin/pip --python /opt/dplq/bin/python install --no-index "$(echo dplq-*.whl)[modbus]"
+ && /tools/bin/pip --python /opt/dplq/bin/python install --no-index "$(echo dplq-*.whl)[modbus,mqtt]"
 
 FROM ${BASE_IMAGE}
 # A new volume takes the owner and mode of the folder that it is mounted on. /state is open to any user,

@@ -130,7 +130,7 @@ def _open_plants(scenario: Scenario) -> RealPlants | Simulators | None:
         raise InputError("A site can't mix real plants, simulators and simulated models. Split it.")
     if scenario.agents[0].real:
         return RealPlants(scenario.agents, scenario.period)
-    return Simulators(scenario.agents) if scenario.agents[0].has_simulator else None
+    return Simulators(scenario.agents, scenario.period) if scenario.agents[0].has_simulator else None
 
 
 def _recorder(records: AgentRecords, recorded: Recorded, *, measured: bool) -> Observer:

@@ -10,9 +10,10 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 
 import dplq
-from dplq.files.schema import Register
+from dplq.files.plant_schema import Register
+from dplq.problem.agent import Device
 from dplq.wire import control_pb2 as wire
-from dplq_agent.plants.interface import plant_factory
+from dplq_agent.plants.drivers import plant_factory
 from dplq_agent.plants.modbus import decode, encode
 from support.peers import MockCloud
 from support.processes import columns, wait_for
@@ -191,7 +192,7 @@ def test_a_real_plant_refuses_lockstep_and_seeds(processes):
 )
 def test_a_wrong_plant_class_is_refused_at_the_start(settings, cause):
     with pytest.raises(dplq.InputError, match=cause):
-        plant_factory(settings, 1)
+        plant_factory(dplq.Agent("a", dplq.Model(1, 1, W=1), device=Device(settings, np.zeros(1))), 1)
 
 
 @pytest.mark.parametrize("order", ["big", "little"])

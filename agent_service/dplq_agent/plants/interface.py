@@ -1,19 +1,15 @@
-"""The interface of a plant driver, and the choice of the driver that a scenario names."""
+"""The interface of a plant driver."""
 
-import importlib
-import inspect
-import runpy
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dplq.algebra.arrays import Array
-from dplq.errors import InputError
-from dplq.files.plant_schema import PlantSection
 from dplq.problem.agent import Agent
+
+SHARE_OF_PERIOD = 0.4
+"""For a reading, and again for a write."""
 
 
 class Plant(Protocol):
@@ -33,6 +29,16 @@ class Plant(Protocol):
         """Let go of the device, and leave its inputs as they are."""
 
 
+class UnavailableError(Exception):
+    """The device gives or takes nothing just now. Its driver mends that by itself, and so is kept."""
+
+
+def write(plant: Plant, u: Array) -> Array:
+    """Returns what is in force, which dplq's own drivers may know to differ a little."""
+    plant.apply(u.copy())
+    return np.asarray(getattr(plant, "dplq_in_force", u))
+
+
 def read(plant: Plant, size: int) -> Array:
     reading = np.array(plant.measure(), dtype=np.float64).reshape(-1)
     if len(reading) != size:
@@ -44,29 +50,3 @@ def is_usable(reading: Array, agent: Agent) -> bool:
     """With local feedback, the other agents of an entry go on while some read NaN."""
     finite = np.isfinite(reading).reshape(agent.count, -1).all(axis=1)
     return bool(finite.any() if agent.local else finite.all())
-
-
-def plant_factory(settings: dict[str, Any], seconds: float) -> Callable[[], Plant]:
-    """All that can be checked without touching the device is checked here. A call may take `seconds`."""
-    section = PlantSection.model_validate(settings)
-    if section.modbus:
-        try:
-            from dplq_agent.plants.modbus import ModbusPlant
-        except ImportError:
-            raise InputError("A Modbus plant needs pymodbus: install dplq with its `modbus` extra.") from None
-        return partial(ModbusPlant, section.modbus, max(1, seconds))
-    module, _, name = str(section.python).rpartition(":")
-    try:
-        names = runpy.run_path(module) if module.endswith(".py") else vars(importlib.import_module(module))
-    except Exception as error:
-        raise InputError(f"can't be loaded from {module}: {error!r}.", "plant", "python") from None
-    if name not in names:
-        raise InputError(f"names {name}, which {module} does not define.", "plant", "python")
-    for method in ("measure", "apply", "close"):
-        if not callable(getattr(names[name], method, None)):
-            raise InputError(f"names {name}, which lacks the method {method}.", "plant", "python")
-    try:
-        inspect.signature(names[name]).bind(**section.options)
-    except TypeError as error:
-        raise InputError(f"don't fit {name}: {error}.", "plant", "options") from None
-    return partial(names[name], **section.options)

@@ -13,61 +13,107 @@ from dplq.algebra.arrays import Array
 from dplq.files.plant_schema import Modbus, Register
 from dplq_agent.plants.modbus_gateway import Gateway
 
-_FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d"}
+_FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d", "bit": ">H"}
+_READS: dict[str, Callable[..., ModbusPDU]] = {
+    "holding": ModbusTcpClient.read_holding_registers,
+    "input": ModbusTcpClient.read_input_registers,
+    "coil": ModbusTcpClient.read_coils,
+    "discrete": ModbusTcpClient.read_discrete_inputs,
+}
 _MOST_WORDS = 123  # in one write request; a read may have 125
+_MOST_POWER = 10  # SunSpec's scale factors go from −10 to 10
+
+Words = dict[tuple[str, int], int]
+"""By table and address."""
 
 
 class ModbusPlant:
-    """Neighbouring registers travel in one request, so that they belong to one instant."""
+    """Neighbouring registers travel in one request, so that they belong to one instant. So does a scale factor."""
 
-    def __init__(self, settings: Modbus, timeout: float) -> None:
-        self._settings, self._unit = settings, settings.unit
-        self._reads, self._writes = _requests(settings.outputs), _requests(settings.inputs)
+    def __init__(self, settings: Modbus, timeout: float, safe_input: Array | None = None) -> None:
+        self._settings, self._safe_input = settings, safe_input
         self._gateway: Gateway | None = Gateway.open(settings.host, settings.port, timeout)
 
     def measure(self) -> Array:
-        values = np.empty(len(self._settings.outputs))
-        for request in self._reads:
-            first, count = request[0][1], sum(register.words for _, register in request)
-            read = (
-                ModbusTcpClient.read_holding_registers
-                if first.table == "holding"
-                else ModbusTcpClient.read_input_registers
-            )
-            words = self._ask(first, partial(read, address=first.address, count=count, device_id=self._unit)).registers
-            for index, register in request:
-                start = register.address - first.address
-                values[index] = decode(register, words[start : start + register.words])
-        return values
+        words = self._read(self._settings.outputs)
+        return np.array([_value(register, words) for register in self._settings.outputs])
 
     def apply(self, inputs: Array) -> None:
-        for request in self._writes:
-            first = request[0][1]
-            words = [word for index, register in request for word in encode(register, inputs[index])]
-            if self._settings.write_function == 16:
-                self._ask(
-                    first,
-                    partial(ModbusTcpClient.write_registers, address=first.address, values=words, device_id=self._unit),
+        """A dead band is from what the device has, and not from the last write, so it holds across restarts."""
+        registers = self._settings.inputs
+        known = self._read([each for each in registers if each.dead_band is not None or each.scale_factor is not None])
+        self.dplq_in_force, changed = np.array(inputs, dtype=float), Words()
+        for number, register in enumerate(registers):
+            if math.isnan(factor := _factor(register, known)):
+                raise OSError(f"the scale factor at {register.table} register {register.scale_factor} is not valid")
+            words = dict(zip(_addresses(register), encode(register, inputs[number] / factor), strict=True))
+            if register.dead_band is not None:
+                present, exact = (
+                    _value(register, known),
+                    self._safe_input is not None and inputs[number] == self._safe_input[number],
                 )
-            else:
-                for address, word in enumerate(words, first.address):
-                    self._ask(
-                        first,
-                        partial(ModbusTcpClient.write_register, address=address, value=word, device_id=self._unit),
-                    )
+                if words.items() <= known.items() or (
+                    abs(present - inputs[number]) <= register.dead_band and not exact
+                ):
+                    self.dplq_in_force[number] = present
+                    continue
+            changed |= words
+        for table, start, stop in _runs(
+            [(*_addresses(r)[0], r.address + r.words) for r in registers if _addresses(r)[0] in changed]
+        ):
+            self._write(table, start, [changed[table, address] for address in range(start, stop)])
 
     def close(self) -> None:
         gateway, self._gateway = self._gateway, None
         if gateway:
             gateway.close()
 
-    def _ask(self, first: Register, request: Callable[[ModbusTcpClient], ModbusPDU]) -> ModbusPDU:
+    def _read(self, registers: Sequence[Register]) -> Words:
+        words = Words()
+        for table, start, stop in _runs([span for register in registers for span in _spans(register)]):
+            response = self._ask(table, start, _READS[table], count=stop - start)
+            values = response.bits if table in ("coil", "discrete") else response.registers
+            if len(values) < stop - start:
+                raise OSError(f"the reply has {len(values)} of the {stop - start} values asked for at {table} {start}")
+            words |= {(table, address): int(value) for address, value in zip(range(start, stop), values, strict=False)}
+        return words
+
+    def _write(self, table: str, start: int, words: list[int]) -> None:
+        if table == "holding" and self._settings.write_function == 16:
+            self._ask(table, start, ModbusTcpClient.write_registers, values=words)
+            return
+        for address, word in enumerate(words, start):
+            if table == "coil":
+                self._ask(table, address, ModbusTcpClient.write_coil, value=bool(word))
+            else:
+                self._ask(table, address, ModbusTcpClient.write_register, value=word)
+
+    def _ask(self, table: str, address: int, function: Callable[..., ModbusPDU], **arguments: object) -> ModbusPDU:
         if self._gateway is None:
             raise ConnectionError("the plant has been closed")
-        response = self._gateway.ask(self._unit, request)
+        unit = self._settings.unit
+        response = self._gateway.ask(
+            unit, partial(function, address=address, device_id=unit, **arguments), self._settings.pause
+        )
         if response.isError():
-            raise OSError(f"Modbus exception {response.exception_code} at {first.table} register {first.address}")
+            raise OSError(f"Modbus exception {response.exception_code} at {table} register {address}")
         return response
+
+
+def _addresses(register: Register) -> list[tuple[str, int]]:
+    return [(register.table, register.address + word) for word in range(register.words)]
+
+
+def _value(register: Register, words: Words) -> float:
+    return decode(register, [words[address] for address in _addresses(register)]) * _factor(register, words)
+
+
+def _factor(register: Register, words: Words) -> float:
+    """NaN for one that is out of range, as the mark for "not implemented" is."""
+    if register.scale_factor is None:
+        return 1
+    power = int.from_bytes(words[register.table, register.scale_factor].to_bytes(2), signed=True)
+    return 10.0**power if abs(power) <= _MOST_POWER else math.nan
 
 
 def decode(register: Register, words: Sequence[int]) -> float:
@@ -85,6 +131,8 @@ def encode(register: Register, value: float) -> list[int]:
     if register.type.startswith("float"):
         largest = float(np.finfo(register.type).max)
         raw = min(max(raw, -largest), largest)
+    elif register.type == "bit":
+        raw = int(raw >= 0.5)
     else:
         bounds = np.iinfo(register.type)
         raw = round(min(max(raw, bounds.min), bounds.max))
@@ -98,15 +146,26 @@ def _ordered(register: Register, words: Sequence[int]) -> list[int]:
     return list(words if register.word_order == "big" else reversed(words))
 
 
-def _requests(registers: Sequence[Register]) -> list[list[tuple[int, Register]]]:
-    """Runs of registers that touch, each register with its place in the vector."""
-    requests: list[list[tuple[int, Register]]] = []
-    for index, register in sorted(enumerate(registers), key=lambda pair: (pair[1].table, pair[1].address)):
-        if requests:
-            first, last = requests[-1][0][1], requests[-1][-1][1]
-            touches = (last.table, last.address + last.words) == (register.table, register.address)
-            if touches and register.address + register.words - first.address <= _MOST_WORDS:
-                requests[-1].append((index, register))
-                continue
-        requests.append([(index, register)])
-    return requests
+def _spans(register: Register) -> list[tuple[str, int, int]]:
+    """What to read for it: a table, a first address, and the one after the last."""
+    table, start, stop, factor = (
+        register.table,
+        register.address,
+        register.address + register.words,
+        register.scale_factor,
+    )
+    if factor is None:
+        return [(table, start, stop)]
+    both = min(start, factor), max(stop, factor + 1)
+    return [(table, *both)] if both[1] - both[0] <= _MOST_WORDS else [(table, start, stop), (table, factor, factor + 1)]
+
+
+def _runs(spans: Sequence[tuple[str, int, int]]) -> list[tuple[str, int, int]]:
+    """Spans that touch become one request, as far as they fit."""
+    runs: list[tuple[str, int, int]] = []
+    for table, start, stop in sorted(spans):
+        if runs and runs[-1][0] == table and start <= runs[-1][2] and stop - runs[-1][1] <= _MOST_WORDS:
+            runs[-1] = table, runs[-1][1], max(stop, runs[-1][2])
+        else:
+            runs.append((table, start, stop))
+    return runs

@@ -12,12 +12,12 @@ from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
 from dplq.problem.agent import Agent, Device, Feedback
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plants.interface import Plant, is_usable, plant_factory, read
+from dplq_agent.plants.drivers import plant_factory
+from dplq_agent.plants.interface import SHARE_OF_PERIOD, Plant, is_usable, read, write
 from dplq_agent.plants.thread import PlantThread
 
 log = logging.getLogger(__name__)
 
-_SHARE_OF_PERIOD = 0.4
 _SECONDS_TO_CLOSE = 4.0  # twice this is within the ten seconds that Docker allows
 _SECONDS_BETWEEN_LOGS = 10
 _MOST_HUNG = 32
@@ -64,8 +64,8 @@ class _Supervisor:
     def __init__(self, agent: Agent, device: Device, period: float) -> None:
         self._name, self._size = agent.name, agent.count * agent.model.q
         self._agent, self.feedback = agent, agent.feedback
-        self._safe_input, self._allowed = agent.flat(device.safe_input), _SHARE_OF_PERIOD * period
-        self._factory = plant_factory(device.settings, self._allowed)
+        self._safe_input, self._allowed = agent.flat(device.safe_input), SHARE_OF_PERIOD * period
+        self._factory = plant_factory(agent, period)
         self._thread = PlantThread(self._factory)
         self._hung: list[PlantThread] = []
         self._failing: set[str] = set()
@@ -98,13 +98,9 @@ class _Supervisor:
 
     async def apply(self, u: Array) -> Array:
         u = self._safe_input if self._blind > self._max_blind else u
-
-        def write(plant: Plant) -> bool:
-            plant.apply(u.copy())
-            return True
-
-        self._obeys = bool(await self._call("apply its input", write, self._allowed))
-        return u if self._obeys else np.full(len(u), np.nan)
+        taken: Array | None = await self._call("apply its input", lambda plant: write(plant, u), self._allowed)
+        self._obeys = taken is not None
+        return np.full(len(u), np.nan) if taken is None else taken
 
     async def close(self) -> None:
         def leave(plant: Plant) -> None:

@@ -12,7 +12,8 @@ from dplq.algebra.arrays import Array, Secret
 from dplq.errors import RunError
 from dplq.problem.agent import Agent
 from dplq.problem.vectors import Origin, places
-from dplq_agent.plants.interface import Plant, is_usable, plant_factory, read
+from dplq_agent.plants.drivers import plant_factory
+from dplq_agent.plants.interface import Plant, is_usable, read
 from dplq_agent.plants.thread import PlantThread
 
 _SECONDS_TO_CLOSE = 1.0
@@ -21,9 +22,9 @@ _SECONDS_TO_CLOSE = 1.0
 class Simulators:
     """A call that fails ends the run, since a new instance would start the simulation again."""
 
-    def __init__(self, agents: Sequence[Agent]) -> None:
+    def __init__(self, agents: Sequence[Agent], period: float) -> None:
         self._agents, self._inputs, self._origin = agents, places(agents, "m"), Origin(agents)
-        self._threads = [PlantThread(plant_factory(a.device.settings, math.inf)) for a in agents if a.device]
+        self._threads = [PlantThread(plant_factory(agent, period)) for agent in agents]
 
     async def measure(self) -> Secret:
         readings = await self._each("measure", [partial(_usable, agent) for agent in self._agents])

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from dplq_agent.plants.interface import Plant
+from dplq_agent.plants.interface import Plant, UnavailableError
 
 _SECONDS_TO_CONNECT = 10.0
 
@@ -54,6 +54,8 @@ class PlantThread:
                     self._plant = self._factory()
                 stale = time.monotonic() > deadline  # an input must not land after its tick
                 job.set_result((None, "it was slow to connect") if stale else (action(self._plant), None))
+            except UnavailableError as error:
+                job.set_result((None, str(error)))
             except Exception as error:
                 self._drop()
                 job.set_result((None, f"{type(error).__name__}: {error}"))

@@ -189,7 +189,10 @@ def _write_scenario(place: Path, files: dict[str, bytes]) -> None:
     if path.exists() and (present := read_bytes(path)) != stamped(present.partition(b"\n")[2]):
         log.warning("%s has been edited, and is left as it is. Remove it to get the scenario's version.", path)
         return
-    for earlier in (*place.glob("values-[0-9]*.npy"), *place.glob("plant-[0-9]*.py")):
+    for earlier in (
+        *place.glob("values-[0-9]*.npy"),
+        *(path for kind in ("py", "fmu", "crt") for path in place.glob(f"plant-[0-9]*.{kind}")),
+    ):
         if earlier.name not in files:
             earlier.unlink()
     for name, data in files.items():

@@ -21,6 +21,7 @@ from dplq_cli.deployment.containers import (
     has_state,
     hosted,
     name_of,
+    password_variables,
 )
 
 log = logging.getLogger(__name__)
@@ -83,7 +84,7 @@ def _service(bundle: Bundle, deployment: Deployment) -> dict[str, Any]:
     if has_state(bundle, deployment):
         service["volumes"] = [f"{name_of(bundle)}-state:{STATE}"]
     if role == "site":
-        service["environment"] = ["DPLQ_NEW_RELEASE"]
+        service["environment"] = ["DPLQ_NEW_RELEASE", *password_variables(bundle)]
     if role == "cloud":
         service["networks"] = ["default", "operator"]
     return service

@@ -54,6 +54,13 @@ def hosted(deployment: Deployment) -> list[Bundle]:
     ]
 
 
+def password_variables(bundle: Bundle) -> list[str]:
+    """Those that a site's MQTT plants read. Only their names go into a file."""
+    text = read_bytes(bundle.folder / "scenario.yaml").decode(errors="replace")
+    named = re.findall(r"password_env: *([A-Za-z_]\w*)", text)
+    return sorted({*named, *(["DPLQ_MQTT_PASSWORD"] if text.count("username:") > len(named) else [])})
+
+
 def has_state(bundle: Bundle, deployment: Deployment) -> bool:
     """A site has its ledger, and a fleet's cloud its dispatches."""
     return bundle.manifest.role == "site" or (bundle.manifest.role == "cloud" and deployment.relay is not None)

@@ -17,7 +17,7 @@ from dplq.problem.sites import count_sites, sites
 from dplq.simulated.plant import require_bounded
 from dplq.wire.address import Address
 from dplq.wire.lifetime import until_signalled
-from dplq_agent.plants.interface import plant_factory
+from dplq_agent.plants.drivers import plant_factory
 from dplq_cli.deployment.bundles import Deployment, write_bundles
 from dplq_cli.local import processes, true_cost
 from dplq_cli.local.true_totals import fleet_result
@@ -93,7 +93,7 @@ def _check(scenario: Scenario, experiment: Experiment, count: int) -> None:
         require_unused(make_folder(Path(experiment.out)))
     for agent in scenario.agents:
         if agent.device:  # here, an error still names the user's own file
-            plant_factory(agent.device.settings, scenario.period)
+            plant_factory(agent, scenario.period)
 
 
 async def _supervise(
