@@ -17,6 +17,7 @@ import network
 import numerics
 import pooling
 import reading
+import relays
 import soak
 
 BENCHMARKS = {
@@ -26,6 +27,7 @@ BENCHMARKS = {
         *(numerics.design, numerics.analysis, numerics.monte_carlo, numerics.noise, reading.reading),
         *(pooling.pooled_realtime, pooling.pooled_cloud, pooling.pooled_site, pooling.largest_fleets),
         *(fleets.fleet_simulation, fleets.keyholder_round, fleets.fleet_scaling),
+        *(relays.many_streams, relays.shortest_period, relays.million_sites),
         soak.soak,
     )
 }

@@ -1,0 +1,171 @@
+"""The processes of the relay benchmarks.
+
+python crowd.py members DEPLOYMENT PORT FIRST COUNT    real members, each with its own certificate and stream
+python crowd.py bare DEPLOYMENT PORT                   a bare grpc.aio server with a relay's messages
+python crowd.py relays DEPLOYMENT PORT COUNT           stand-ins for that many relays, with every site behind them
+"""
+
+# ruff: noqa: E402
+import asyncio
+import copy
+import itertools
+import logging
+import sys
+import time
+from concurrent.futures import Future
+from pathlib import Path
+from types import SimpleNamespace
+
+from dplq_cli.process import prepare
+
+prepare(ticking=True)
+
+import grpc
+import numpy as np
+import uvloop
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from dplq.files.bundle import Bundle, Credentials
+from dplq.files.fleet_keys import read_keyholders, read_signing_key
+from dplq.fleet.masks import mask_key, masks, shared_secret
+from dplq.fleet.member import Members
+from dplq.fleet.terms import Terms
+from dplq.problem.member_sites import MemberSites, member_part
+from dplq.simulated.plant import SimulatedPlant
+from dplq.wire import control_pb2 as wire
+from dplq.wire.address import Address
+from dplq.wire.control_pb2_grpc import ControlServicer, ControlStub, add_ControlServicer_to_server
+from dplq.wire.transport import member_keepalive, open_channel, server_options
+from dplq_agent.loop.connection import Connection
+from dplq_agent.loop.member_protocol import MemberProtocol
+from dplq_agent.loop.member_startup import StartedMember
+from dplq_agent.loop.member_ticks import MemberLoop
+from dplq_agent.privacy.masking import Masker
+from dplq_cli.deployment import authority
+from dplq_cloud.fleet.roster import packed
+from dplq_cloud.listening import bind
+from dplq_keyholder.epoch import Epoch
+
+STARTS_PER_SECOND = 150
+
+
+def _saved(*_):
+    """These members keep no state on disk."""
+    (done := Future()).set_result(None)
+    return done
+
+
+async def members(folder, port, first, count):
+    logging.disable(logging.WARNING)
+    scenario = Bundle.open(folder / "cloud", "cloud").scenario()
+    terms, keys = (
+        Terms.of(scenario.fleet, scenario.period),
+        read_keyholders(folder / "cloud", scenario.fleet.keyholders),
+    )
+    template = member_part(scenario, "home-1", MemberSites(scenario)["home-1"])
+    issuer, key = (
+        authority.Authority.open(folder / "authority", "", (None, None), new=False),
+        ec.generate_private_key(ec.SECP256R1()),
+    )
+    trusted, set_points = (
+        (folder / "cloud" / "ca.crt").read_bytes(),
+        SimpleNamespace(current=None, update=lambda *_: None),
+    )
+    made = []
+    for number in range(first, first + count):
+        name, own, part = f"home-{number}", Members(template), copy.copy(template)
+        part.agents = (copy.copy(template.agents[0]),)
+        part.agents[0].name = name
+        protocol = MemberProtocol(name, part, own, Masker(name, terms, keys), 0, _saved)
+        loop = MemberLoop(
+            StartedMember(protocol, SimulatedPlant(part.agents, part.period, number), set_points, []), None, []
+        )
+        credentials = Credentials(
+            trusted, issuer._issue(f"site:{name}", [], key.public_key(), serves=False), authority._pem(key)
+        )
+        made.append((loop, Connection(loop, Address("127.0.0.1", port), credentials)))
+    async with asyncio.TaskGroup() as group:
+        for loop, connection in made:
+            group.create_task(connection.run())
+            group.create_task(loop.keep_time())
+            await asyncio.sleep(1 / STARTS_PER_SECOND)
+
+
+async def bare(folder, port):
+    """Prints the number of streams after each round."""
+    scenario = Bundle.open(folder / "cloud", "cloud").scenario()
+    terms, names = Terms.of(scenario.fleet, scenario.period), scenario.fleet.keyholders
+    keys = {name: read_signing_key(folder / "keyholders" / name / "signing.key") for name in names}
+    epochs = [Epoch(name, terms, key, lambda count: np.zeros(count, np.int64)).message for name, key in keys.items()]
+    loop, streams = asyncio.get_running_loop(), set()
+    poll = loop.create_future()
+
+    class Bare(ControlServicer):
+        async def Member(self, _, context):
+            await context.read()
+            await context.write(wire.CloudMessage(welcome=wire.Welcome(clock=wire.CLOCK_REALTIME)))
+            streams.add(context)
+            while True:
+                message, inputs = await asyncio.shield(poll)
+                await context.write(message)
+                await context.read()
+                await context.write(await asyncio.shield(inputs))
+
+    server = grpc.aio.server(options=server_options(member_keepalive(scenario.period), 1024))
+    add_ControlServicer_to_server(Bare(), server)
+    bind(server, Address("127.0.0.1", port), Bundle.open(folder / "relay", "relay").credentials())
+    print(0, flush=True)
+    await server.start()
+    for number in itertools.count():
+        opened, inputs, poll, began = poll, loop.create_future(), loop.create_future(), time.monotonic()
+        opened.set_result((wire.CloudMessage(poll=wire.Poll(round=number, epochs=epochs)), inputs))
+        await asyncio.sleep(scenario.period / 2)
+        inputs.set_result(wire.CloudMessage(inputs=wire.Inputs(tick=number, inputs=bytes(8))))
+        print(len(streams), flush=True)
+        await asyncio.sleep(began + scenario.period - time.monotonic())
+
+
+async def relays(folder, port, count):
+    """Every site has the share 1, and the same key, so that one agreement serves all. Their masks are their own."""
+    scenario, own = Bundle.open(folder / "cloud", "cloud").scenario(), X25519PrivateKey.generate()
+    terms, key = Terms.of(scenario.fleet, scenario.period), own.public_key().public_bytes_raw()
+    credentials = Bundle.open(folder / "relay", "relay").credentials()
+
+    async def relay(sites):
+        def masked(number):
+            return (terms.encode(np.ones((len(sites), 1))) + masks(mask_keys, number, 1)).tobytes()
+
+        async with open_channel(Address("127.0.0.1", port), credentials) as channel:
+            stream, mask_keys, ahead, keyed = ControlStub(channel).Relay(), [], {}, sites
+            await stream.write(wire.RelayMessage(join={}))
+            await stream.write(
+                wire.RelayMessage(arrivals={"joined": packed(sites), "positions": bytes(8 * len(sites))})
+            )
+            while message := await stream.read():
+                if message.HasField("poll"):
+                    number, epochs = message.poll.round, message.poll.epochs
+                    reported = (
+                        {"sites": packed(sites), "keyed": packed(keyed), "keys": key * len(keyed)} if epochs else {}
+                    )
+                    await stream.write(wire.RelayMessage(reported={"round": number, **reported}))
+                elif message.HasField("sum_request"):
+                    for epoch in () if mask_keys else epochs:
+                        secret, rest = shared_secret(own, epoch.key), (epoch.keyholder, terms.digest)
+                        mask_keys += [mask_key(secret, key, epoch.key, f"home-{n + 1}", *rest) for n in sites.tolist()]
+                    keyed, number = sites[:0], message.sum_request.round
+                    await stream.write(
+                        wire.RelayMessage(sums={"round": number, "sums": [ahead.get(number) or masked(number)]})
+                    )
+                elif message.HasField("inputs") and mask_keys:  # the sites' work, done while the others are idle
+                    ahead = {message.inputs.tick + 1: masked(message.inputs.tick + 1)}
+
+    async with asyncio.TaskGroup() as group:
+        for sites in np.array_split(np.arange(scenario.count), count):
+            group.create_task(relay(sites))
+            await asyncio.sleep(0.03)
+
+
+if __name__ == "__main__":
+    program = {"members": members, "bare": bare, "relays": relays}[sys.argv[1]]
+    uvloop.run(program(Path(sys.argv[2]), *map(int, sys.argv[3:])))
