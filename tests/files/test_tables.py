@@ -127,7 +127,7 @@ def test_what_is_filled_in_or_left_out_is_named(tmp_path, text, keys, expected, 
     ("text", "cause"),
     [
         ("t,load\n00:00,unavailable\n01:00,7\n", ":2: 'unavailable' is not a finite number.*`missing`"),
-        ("t,load\n0,1.2 kW\n1,900 W\n", ":3: '900 W' is not in kW"),
+        ("t,load\n0,1.2 kW\n1,900 Wh\n", ":3: '900 Wh' is not in kW"),
         ("t,load\n0,1.2\n1,1.3\n2,1.4 kW\n", ":4: .* has 'kW' after it"),
         ("t,load\n0,1\n1,2\u200b\n", ":3: .*U\\+200B ZERO WIDTH SPACE"),
         ("t,load\n0,(1.5)\n1,5\n", ":2: .*with a minus in front"),
@@ -320,8 +320,8 @@ def test_a_file_named_many_times_is_read_once_and_listed_briefly(tmp_path, monke
     content = tanks(*(f"a{number}" for number in range(40)), E=[0, 1])
     for agent, column in zip(content["agents"], [*["c0"] * 10, *rows[0]], strict=True):
         agent["private"]["disturbance"] = {"file": "load.csv", "column": column, "sample_period": 1}
-    reads, read_text = [], delimited.read_text
-    monkeypatch.setattr(delimited, "read_text", lambda *given, **keys: reads.append(1) or read_text(*given, **keys))
+    reads, table_bytes = [], delimited.table_bytes
+    monkeypatch.setattr(delimited, "table_bytes", lambda *given, **keys: reads.append(1) or table_bytes(*given, **keys))
     sources = dplq.load(written(tmp_path, content)).sources
     assert (len(reads), caplog.text.count("interpolated"), len(sources)) == (1, 1, 21)
     assert sources[0].startswith("agents[0].private.disturbance and 10 more: load.csv, column 1 (c0): 3 values")

@@ -66,13 +66,16 @@ def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
     return data
 
 
-def read_text(path: Path, limit: int, *, encoding: str | None = None, containing: str | None = None) -> str:
+def read_text(path: Path, limit: int) -> str:
+    return decoded(path, read_bytes(path, limit))
+
+
+def decoded(path: Path, data: bytes, *, encoding: str | None = None, containing: str | None = None) -> str:
     """Unicode in any usual form, or else a Windows code page.
 
     A file does not say which code page it uses. A table's numbers are the same in all, so it takes the
     one that spells the column name `containing`. Other files are read as Western European, with a warning.
     """
-    data = read_bytes(path, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(
             f"{path} is a workbook or an archive, not text. Unpack an archive, and save a scenario as YAML."

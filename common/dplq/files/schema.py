@@ -60,6 +60,7 @@ class MatrixFile(TextFormat):
 
 class SeriesFile(TextFormat):
     fills_gaps: ClassVar[bool] = True
+    joins_rows: ClassVar[bool] = True
 
     file: str | None = None
     name: str | None = Field(None, description="The variable, in a file that has several.")
@@ -68,6 +69,9 @@ class SeriesFile(TextFormat):
         None, description="The column of times, or [date, time]. With values, the seconds of each."
     )
     sample_period: Number | None = Field(None, description="Seconds between samples. Not needed with time.")
+    hold: bool | None = Field(
+        None, strict=True, description="Each value lasts until the next, with no line between them."
+    )
     where: dict[str, Annotated[str, WithJsonSchema(_CELL)]] = Field(
         default_factory=dict, description="Only the rows that have these values in these columns."
     )

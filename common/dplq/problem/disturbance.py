@@ -15,14 +15,20 @@ class Disturbance:
 
     `time` is in seconds or `datetime64`, in any order, and the earliest is the start of the run. The samples are played
     `speed` times faster than they were recorded. In a fleet, `values` may have several columns, which an entry's
-    agents take in turn and round again.
+    agents take in turn and round again. With `hold`, each sample lasts until the next.
     """
 
     def __init__(
-        self, values: ArrayLike, sample_period: float | None = None, speed: float = 1, *, time: ArrayLike | None = None
+        self,
+        values: ArrayLike,
+        sample_period: float | None = None,
+        speed: float = 1,
+        *,
+        time: ArrayLike | None = None,
+        hold: bool = False,
     ) -> None:
         self.values = np.atleast_1d(as_array(values, "values"))
-        self.speed = as_number(speed, "speed")
+        self.speed, self.hold = as_number(speed, "speed"), bool(hold)
         self.time: Array | None = None
         """Seconds from the first sample, if they are uneven. `sample_period` is then their mean step."""
         if time is None:
@@ -54,10 +60,12 @@ class Disturbance:
         last = len(self.values) - 1
         if self.time is None:
             position = np.minimum(seconds * self.speed / self.sample_period, last)
-        elif self.values.ndim == 1:
+        elif self.values.ndim == 1 and not self.hold:
             return np.asarray(np.interp(seconds * self.speed, self.time, self.values))
         else:
             position = np.interp(seconds * self.speed, self.time, np.arange(last + 1))
+        if self.hold:
+            return np.asarray(self.values[(position + 1e-9).astype(int)])
         before = position.astype(int)
         rise = self.values[np.minimum(before + 1, last)] - self.values[before]
         return np.asarray(self.values[before] + ((position - before) * rise.T).T)

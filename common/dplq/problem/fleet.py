@@ -20,14 +20,20 @@ class Target:
     """A total's target over time, with samples spaced as a `Disturbance`'s. NaN or None is a time without one."""
 
     def __init__(
-        self, values: ArrayLike, sample_period: float | None = None, speed: float = 1, *, time: ArrayLike | None = None
+        self,
+        values: ArrayLike,
+        sample_period: float | None = None,
+        speed: float = 1,
+        *,
+        time: ArrayLike | None = None,
+        hold: bool = False,
     ) -> None:
         given = np.atleast_1d(np.array(values, dtype=object))
         gaps = np.array([value is None or (isinstance(value, float) and math.isnan(value)) for value in given.flat])
         if given.ndim != 1 or gaps.all():
             raise InputError("must be one series, with at least one number.", "values")
-        self.series = Disturbance(np.where(gaps, 0, given).tolist(), sample_period, speed, time=time)
-        self._gaps = Disturbance(gaps.astype(float), sample_period, speed, time=time)
+        self.series = Disturbance(np.where(gaps, 0, given).tolist(), sample_period, speed, time=time, hold=hold)
+        self._gaps = Disturbance(gaps.astype(float), sample_period, speed, time=time, hold=hold)
 
     @property
     def values(self) -> Array:

@@ -85,13 +85,13 @@ class DataFiles:
         from dplq.files.times.spacing import usual_step
 
         if series.time is None:
-            return Disturbance(series.values, section.sample_period, section.speed)
+            return Disturbance(series.values, section.sample_period, section.speed, hold=bool(section.hold))
         if section.sample_period is not None and len(series.time) > 1:
             step = usual_step(series.time)
             if not math.isclose(section.sample_period, step, rel_tol=1e-6):
                 problem = f"is {section.sample_period:g}, but by `time` the rows are {step:g} s apart."
                 raise InputError(f"{problem} Leave it out, and use `speed` to play them faster.", "sample_period")
-        return Disturbance(series.values, speed=section.speed, time=series.time)
+        return Disturbance(series.values, speed=section.speed, time=series.time, hold=bool(section.hold))
 
     def lines(self) -> list[str]:
         lines, counts = [], Counter[str]()

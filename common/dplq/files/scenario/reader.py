@@ -197,7 +197,7 @@ class _Builder:
         section = validated(schema.DisturbanceSection, given)
         if _is_inline(section):
             values, time = self._values(section, "values"), self._values(section, "time")
-            series = Disturbance(values, section.sample_period, section.speed, time=time)
+            series = Disturbance(values, section.sample_period, section.speed, time=time, hold=bool(section.hold))
         else:
             series = self._files.disturbance(self._key, section)
         first = series.values[0]
@@ -228,7 +228,8 @@ class _Builder:
             else:
                 series, gaps = self._files.gaps(self._key, section)
             values = np.where(gaps, np.nan, (series.values.T - (section.offset or 0)) * section.scale)
-            return Target(values, series.sample_period if series.time is None else None, series.speed, time=series.time)
+            period = series.sample_period if series.time is None else None
+            return Target(values, period, series.speed, time=series.time, hold=bool(section.hold))
 
     def _weight(self, cost: schema.CostSection, key: str) -> Any:
         value = getattr(cost, key)

@@ -17,28 +17,29 @@ from dplq.files.tables import headers, numbers
 from dplq.files.tables.cells import Column, Rows, distinct
 from dplq.files.tables.delimited import read_grid
 from dplq.files.tables.grid import Grid
-from dplq.files.tables.numeric_column import read_numbers, without_unit
+from dplq.files.tables.numeric_column import read_quantities
 from dplq.files.tables.table import Table
+from dplq.files.tables.validity import mark_missing, mark_weather_gaps, warn_of_statuses
 from dplq.files.times import spacing
 from dplq.files.times.sample_period import check_unused_times
 from dplq.files.times.time_column import Times, counted_times, read_times
 
 log = logging.getLogger(__name__)
 
-_PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768, 9999, 99999, 999999, 65535)
-
 
 @dataclass(frozen=True)
 class Series:
     """`time` is seconds from the first value, if the file's times were asked for. `summary` says what was read.
 
-    The values in `gaps` are interpolated.
+    The values in `gaps` are interpolated, or held.
     """
 
     values: Array
     time: Array | None
     summary: str
     gaps: Mask
+    unit: str = ""
+    name: str = ""
 
 
 def series_from(path: Path, source: SeriesFile, grids: dict[object, Grid] | None = None) -> Series:
@@ -90,15 +91,22 @@ def _from_table(table: Table, source: SeriesFile, further: Sequence[int] = ()) -
     index, names = headers.find_column(table, source.column, "column"), headers.names(table)
     headers.warn_of_doubtful_rows(table, index, source.column)
     table.leave_out_a_cut_row()
-    table.require_even_rows(totals=bool(source.where))
+    table.require_even_rows(totals=bool(source.where), gaps=True)
     rows = _picked(table, source.where)
-    column, unit = without_unit(table.grid.column(rows, index))
-    values = read_numbers(table, column, source.decimal, table.gaps)
+
+    def read(place: int) -> tuple[Array, Column, str]:
+        values, unit = read_quantities(table, column := table.grid.column(rows, place), source.decimal)
+        mark_weather_gaps(table, place, values)
+        return values, column, unit
+
+    values, column, unit = read(index)
+    warn_of_statuses(table, rows, [index, *further])
     named = source.column if isinstance(source.column, str) else names[index]
     what = f"column {index + 1}" + (f" ({named})" if named else "")
     what = f"sheet {table.grid.sheet}, {what}" if table.grid.sheet else what
     what += "".join(f" where {name} is {value}" for name, value in source.where.items())
     notes = [f"a trailer from line {min(table.trailer) + 1}"] if table.trailer else []
+    notes += [f"the header again on line {min(table.repeats) + 1}"] if table.repeats else []
     times = None
     if source.time_columns:
         indices = [headers.find_column(table, part, "time") for part in source.time_columns]
@@ -111,8 +119,7 @@ def _from_table(table: Table, source: SeriesFile, further: Sequence[int] = ()) -
     series = _completed(values, column, times, source, unit)
     found = [replace(series, summary="; ".join([f"{what}: {series.summary}", *notes]))]
     for other in further:
-        column, unit = without_unit(table.grid.column(rows, other))
-        values, own = read_numbers(table, column, source.decimal, table.gaps), {"column": names[other] or other + 1}
+        (values, column, unit), own = read(other), {"column": names[other] or other + 1}
         found.append(_completed(values, column, times, source.model_copy(update=own), unit))
     return found
 
@@ -181,7 +188,7 @@ def _vector(path: Path, name: str | None, column: str | int | None, key: str) ->
 
 
 def _completed(values: Array, column: Column, times: Times | None, source: SeriesFile, unit: str) -> Series:
-    _mark_missing(values, column, source.missing)
+    mark_missing(values, column, source.missing)
     if np.isnan(values).all():
         raise InputError(f"{column.path} has no numbers in column {source.column or 1!r}.")
     rows = spacing.rows_in_order(times, values) if times else np.arange(len(values))
@@ -193,41 +200,45 @@ def _completed(values: Array, column: Column, times: Times | None, source: Serie
     parts = [f"{len(values):,} values, {np.nanmin(values):.6g} to {np.nanmax(values):.6g} {unit}".rstrip()]
     found = []
     if gaps.any():
-        values[gaps] = np.interp(position[gaps], position[~gaps], values[~gaps])
-        note = "%s: interpolated %d of %d values, the first on line %d."
+        before, filled = (np.cumsum(~gaps)[gaps] - 1).clip(0), "held over" if source.hold else "interpolated"
+        values[gaps] = (
+            values[~gaps][before] if source.hold else np.interp(position[gaps], position[~gaps], values[~gaps])
+        )
         if source.fills_gaps:
-            log.warning(note, column.path, gaps.sum(), len(gaps), column.lines[gaps].min())
-        found.append(f"{gaps.sum():,} {'interpolated' if source.fills_gaps else 'empty'}")
+            note = "%s: %s %d of %d values, the first on line %d."
+            log.warning(note, column.path, filled, gaps.sum(), len(gaps), column.lines[gaps].min())
+        found.append(f"{gaps.sum():,} {filled if source.fills_gaps else 'empty'}")
+    if source.hold is None and source.joins_rows and time is not None and _only_at_changes(values, time):
+        note = (
+            "%s: the rows seem to come only at changes, and are joined by straight lines. Set `hold: true` or `false`."
+        )
+        log.warning(note, column.path)
     if times and len(rows) > 1:
         parts.append(
             f"{times.shown(rows[0])} to {times.shown(rows[-1])}, every {spacing.span(spacing.usual_step(position))}"
         )
         kept = ~gaps | (not source.fills_gaps)
-        found += _long_gaps(position[kept], rows[kept], times)
-    return Series(values, time, "; ".join([*parts, ", ".join(found) or "no gaps"]), gaps)
+        found += [] if source.hold else _long_gaps(position[kept], rows[kept], times, warn=source.joins_rows)
+    return Series(
+        values, time, "; ".join([*parts, ", ".join(found) or "no gaps"]), gaps, unit, str(source.column or "")
+    )
 
 
-def _long_gaps(time: Array, rows: Rows, times: Times) -> list[str]:
+def _only_at_changes(values: Array, time: Array) -> bool:
+    """Each row differs from the one before, and they are on and off, or a few levels at uneven times."""
+    if len(values) < 3 or not np.diff(values).all():
+        return False
+    levels, steps = np.unique(values), np.diff(time)
+    return levels.tolist() == [0, 1] or bool(2 * len(levels) < len(values) and steps.max() > 3 * steps.min())
+
+
+def _long_gaps(time: Array, rows: Rows, times: Times, *, warn: bool) -> list[str]:
     holes = spacing.holes(time)
     if not len(holes):
         return []
     lengths = np.diff(time)[holes]
     before, after = rows[holes[lengths.argmax()] :][:2]
     longest = f"{spacing.span(lengths.max())} after {times.shown(before)}"
-    if lengths.max() > 2.5 * spacing.usual_step(time):
+    if warn and lengths.max() > 2.5 * spacing.usual_step(time):
         log.warning("%s: a gap of %s is bridged by a straight line.", times.column.place(after), longest)
     return [f"a gap of {longest}" if len(holes) == 1 else f"{len(holes):,} gaps, the longest {longest}"]
-
-
-def _mark_missing(values: Array, column: Column, missing: list[str] | None) -> None:
-    if missing is not None:
-        marks = [numbers.parse(word, numbers.decimal_mark([word]) or ".") for word in missing]
-        values[np.isin(values, [mark for mark in marks if mark is not None])] = np.nan
-        return
-    suspect = np.isin(values, _PLACEHOLDERS)
-    others = values[~suspect & ~np.isnan(values)]
-    if suspect.any() and len(others):
-        outside = np.maximum(others.min() - values, values - others.max())
-        if (far := suspect & (outside > np.ptp(others))).any():
-            note = "%s: %g is far from the other values. If it is a gap, set `missing: [%g]`; if not, `missing: []`."
-            log.warning(note, column.place(far.argmax()), values[far][0], values[far][0])

@@ -182,7 +182,9 @@ class _Writer:
         spacing = (
             {"sample_period": series.sample_period} if series.time is None else {"time": self._values(series.time)}
         )
-        section = {"values": self._values(series.values), **spacing, "offset": 0}
+        section = {"values": self._values(series.values), **spacing, "offset": 0} | (
+            {"hold": True} if series.hold else {}
+        )
         return section if series.speed == 1 else section | {"speed": series.speed}
 
     def _states(self, values: Array, agent: Agent) -> Any:

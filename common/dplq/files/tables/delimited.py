@@ -8,13 +8,13 @@ import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from dplq import limits
 from dplq.errors import InputError
 from dplq.files.arrays.checks import check_shape
-from dplq.files.disk import read_text
+from dplq.files.disk import decoded
 from dplq.files.schema import TextFormat
 from dplq.files.tables import numbers
 from dplq.files.tables.grid import SEPARATOR, Grid, require_rows
+from dplq.files.tables.packed import table_bytes
 from dplq.files.tables.workbooks import is_workbook, read_sheet_grid
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def read_grid(path: Path, form: TextFormat, only_shape: Shape, naming: str = "",
         return read_sheet_grid(path, form)
     if form.sheet is not None:
         raise InputError(f"is for workbooks, and {path} is text.", "sheet")
-    text = read_text(path, limits.DATA_BYTES, encoding=form.encoding, containing=naming).rstrip("\n")
+    text = decoded(path, table_bytes(path), encoding=form.encoding, containing=naming).rstrip("\n")
     require_rows(path, text.count("\n") + 1)
     if declared := _DECLARED.match(text):
         text = text[declared.end() :]

@@ -48,8 +48,11 @@ class Grid:
         return [cell.strip() for cell in self._data[start + 1 : end].tobytes().decode().split(self._separator)]
 
     def column(self, rows: Rows, index: int, name: str = "") -> Column:
-        cells = self._first[rows] + index
-        return Column(self.path, rows + 1, self._between(cells, cells + 1), name)
+        """A row that stops short of it has an empty cell there."""
+        cells = self._first[rows] + np.minimum(index, self.widths[rows] - 1)
+        found = self._between(cells, cells + 1)
+        found[self.widths[rows] <= index] = b""
+        return Column(self.path, rows + 1, found, name)
 
     def block(self, rows: Rows, indices: range) -> Column:
         """The cells of these columns, row after row."""
@@ -64,6 +67,14 @@ class Grid:
             rest = self._between(self._first[rows[longer]] + width, self._first[rows[longer] + 1])
             fit[longer] = np.strings.strip(rest, f" {self._separator}".encode()) == b""
         return np.asarray(fit)
+
+    def copies(self, row: int, among: Rows) -> Rows:
+        """Those of these rows that are the same as that one."""
+        starts = self._edges[self._first]
+        among = among[np.diff(starts)[among] == starts[row + 1] - starts[row]]
+        for place in range(1, min(starts[row + 1] - starts[row], 1000)):
+            among = among[self._data[starts[among] + place] == self._data[starts[row] + place]]
+        return among
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}:{row + 1}: {problem}")

@@ -108,7 +108,8 @@ def _by_name(table: Table, name: str, key: tuple[str, ...]) -> int:
         cells = _without_mark(table, raw)
         matches = [index for index, cell in enumerate(cells) if holds([cell], name)]
         exact = [index for index in matches if squeezed(cells[index]) == squeezed(name)]
-        matches = exact or matches
+        symbols = [index for index in exact if cells[index] == name and len(name) == 1]  # t and T differ
+        matches = symbols or exact or matches
         if len(matches) > 1:
             raise table.grid.error(row, f"{len(matches)} columns are named {name!r}. Choose one by its number.")
         if matches:

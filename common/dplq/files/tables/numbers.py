@@ -13,6 +13,7 @@ GAPS = frozenset(
     {"", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none"}
     | {"n/e", "missing", "no data", "bad", "bad input", "i/o timeout", "comm fail"}
 )
+SWITCHES = {"off": 0, "false": 0, "on": 1, "true": 1}
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _GROUPS = {".": "," + _SPACES, ",": "." + _SPACES}

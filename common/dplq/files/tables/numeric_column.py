@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 _SET_THE_MARK = 'Set `decimal: ","` or `decimal: "."`.'
 _CLOCK = re.compile(r"[0-9]{1,2}\.[0-9]{2}")
 _USUAL_MARK = {",": ".", ";": ","}
+_POWERS = {"m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+_PREFIXED = re.compile("([mkMG]?)(W|Wh|VA|VAh|var|varh|V|A|J|Pa|Hz)")
 
 
 def read_numbers(table: Table, column: Column, decimal: str | None, gaps: Collection[str] = ()) -> Array:
@@ -35,19 +37,35 @@ def read_numbers(table: Table, column: Column, decimal: str | None, gaps: Collec
     return values
 
 
-def without_unit(column: Column) -> tuple[Column, str]:
-    """Cells such as `1.2 kW` without their unit, and that unit. It must be the same wherever there is a number."""
-    first = next((text for text in map(column.text, range(len(column.cells))) if numbers.starts_as_number(text)), "")
+def read_quantities(table: Table, column: Column, decimal: str | None) -> tuple[Array, str]:
+    """As `read_numbers`, with the unit of cells such as `1.2 kW`, which is the first one's. On and off are 1 and 0."""
+    first = next((text for text in map(column.text, range(len(column.cells))) if text.casefold() not in table.gaps), "")
     unit = numbers.unit_of(first)
-    if not unit:
-        return column, ""
-    texts, which = distinct(column.cells)
-    differs = np.array([numbers.starts_as_number(text) and numbers.unit_of(text) != unit for text in texts])[which]
-    if differs.any():
-        row = differs.argmax()
-        raise column.error(row, f"{column.text(row)!r} is not in {unit}, as {first!r} is. Give them all one unit.")
-    bare = [text.removesuffix(unit).rstrip() if numbers.starts_as_number(text) else text for text in texts]
-    return replace(column, cells=np.array([text.encode() for text in bare])[which]), unit
+    if not unit and first.casefold() not in numbers.SWITCHES:
+        return read_numbers(table, column, decimal, table.gaps), ""
+    (texts, which), bare, factors = distinct(column.cells), [], []
+    for number, text in enumerate(texts):
+        own = numbers.unit_of(text)
+        if not unit and numbers.is_number(text) and text not in ("0", "1"):
+            raise column.error(0, f"{first!r} is not a finite number. If it stands for a gap, list it in `missing`.")
+        if (factor := _factor(own, unit) if numbers.starts_as_number(text) else 1) is None:
+            problem = f"{text!r} is not in {unit}, as {first!r} is. Give them all one unit."
+            raise column.error((which == number).argmax(), problem)
+        is_switch = not unit and text.casefold() in numbers.SWITCHES.keys() - table.gaps
+        bare.append(str(numbers.SWITCHES[text.casefold()]) if is_switch else text.removesuffix(own).rstrip())
+        factors.append(factor)
+    column = replace(column, cells=np.array([text.encode() for text in bare])[which])
+    return read_numbers(table, column, decimal, table.gaps) * np.array(factors)[which], unit
+
+
+def _factor(own: str, unit: str) -> float | None:
+    """From one unit to another, if they differ at most in their prefixes."""
+    if own == unit:
+        return 1
+    of_own, of_unit = _PREFIXED.fullmatch(own), _PREFIXED.fullmatch(unit)
+    return (
+        10.0 ** (_POWERS[of_own[1]] - _POWERS[of_unit[1]]) if of_own and of_unit and of_own[2] == of_unit[2] else None
+    )
 
 
 def _decimal_mark(table: Table, column: Column) -> str:

@@ -13,10 +13,11 @@ from enum import Enum, auto
 
 import numpy as np
 
+from dplq.algebra.arrays import Mask
 from dplq.errors import InputError
 from dplq.files.disk import squeezed
 from dplq.files.tables import numbers
-from dplq.files.tables.cells import characters, distinct
+from dplq.files.tables.cells import characters, distinct, shapes
 from dplq.files.tables.grid import Grid
 from dplq.files.tables.timestamps import is_stamp
 
@@ -29,6 +30,7 @@ _SUMMARY = re.compile(
     rf"({_TOTAL.pattern}|sum|mean|average|avg|min(imum)?|max(imum)?|count|end)\.?( ?[(\[].*[)\]])?:?", re.IGNORECASE
 )
 _LIKE_A_SUMMARY = re.compile(rf"(?:{_SUMMARY.pattern})(?!\w)", re.IGNORECASE)
+_TIME = re.compile("date|time|changed|updated|start|stamp", re.IGNORECASE)
 _COUNT = re.compile(
     r"[0-9]+ +(data )?(rows?|records?|lines?|values?|samples?|items?|entries|results?)\b.*", re.IGNORECASE
 )
@@ -50,16 +52,23 @@ class Table:
         rows = grid.filled
         head = {row: grid.row(row) for row in rows[:_SAMPLE_ROWS].tolist()}
         later = [grid.row(row) for row in rows[_SAMPLE_ROWS :: max(len(rows) // 100, 1)]]
+        self._has_switches, self._stamped = False, list[int]()
         self.width, self.kinds = self._usual([*head.values(), *later])
         start = self._start(list(head.values()), name)
         self.header = dict(list(head.items())[:start])
-        self.sample = [cells for cells in list(head.values())[start:] if self.fits(cells)]
+        self._widen_to_header()
+        rest = list(head.values())[start:]
+        self.sample = [self._filled_up(cells) for cells in rest if self.fits(cells) or self._is_short(cells)]
         """The first rows after the header."""
         end = len(rows)
         while end > max(start + 1, len(rows) - _TRAILER_ROWS) and self._trails(grid.row(rows[end - 1])):
             end -= 1
         self.trailer = {row: grid.row(row) for row in rows[end:].tolist()}
         self.body = rows[start:end]
+        named = (row for row, cells in self.header.items() if not any(map(numbers.is_number, cells)))
+        self.repeats = [int(copy) for row in named for copy in grid.copies(row, self.body)]
+        """The rows in which the header comes again, as where exports have been joined."""
+        self.body = np.setdiff1d(self.body, self.repeats, assume_unique=True) if self.repeats else self.body
         self._warn_of_trailer()
 
     def kind(self, cell: str) -> Kind:
@@ -67,10 +76,15 @@ class Table:
             return Kind.NUMBER
         if cell.casefold() in self.gaps:
             return Kind.GAP
+        if self._has_switches and cell.casefold() in numbers.SWITCHES:
+            return Kind.NUMBER
         return Kind.STAMP if numbers.starts_as_number(cell) or is_stamp(cell) else Kind.TEXT
 
     def fits(self, cells: list[str]) -> bool:
         return len(cells) >= self.width and not any(cells[self.width :])
+
+    def cells(self, row: int) -> list[str]:
+        return self._filled_up(self.grid.row(row))
 
     def has_numbered_labels(self) -> bool:
         """Such as HE01 or Jan-24, in all rows but perhaps the outermost."""
@@ -78,13 +92,18 @@ class Table:
 
     def leave_out_a_cut_row(self) -> None:
         """A logger that is still writing leaves its last row short."""
-        if len(self.body) > 1 and self.grid.widths[self.body[-1]] < self.width:
+        widths = self.grid.widths[self.body]
+        if len(self.body) > 1 and widths[-1] < self.width and widths[-1] not in widths[:-1]:
             log.warning("%s:%d: left out the last row, which is cut short.", self.path, self.body[-1] + 1)
             self.body = self.body[:-1]
 
-    def require_even_rows(self, *, totals: bool = False) -> None:
-        """`totals` lets rows be labelled so, for a reader that picks its rows by their labels."""
+    def require_even_rows(self, *, totals: bool = False, gaps: bool = False) -> None:
+        """`totals` lets rows be labelled so, for a reader that picks its rows by their labels.
+
+        With `gaps`, rows may leave off their last cells.
+        """
         fit = self.grid.fit(self.body, self.width)
+        fit = fit | self._leave_off_empty_cells() if gaps and not fit.all() else fit
         # Text in a single column is left to whoever reads it, who can say more about it.
         strangers = self._strangers() if self.width > 1 and (self._led_by_values() or not totals) else []
         if faults := [*self.body[~fit][:1].tolist(), *strangers]:
@@ -94,10 +113,39 @@ class Table:
                 raise self.grid.error(row, f"{cells[0]!r} stands among the rows of numbers. Take that row out.")
             raise self.grid.error(row, f"this row has {len(cells)} cells, but the others have {self.width}.")
 
+    def _is_short(self, cells: list[str]) -> bool:
+        """Whether it stops early, but has its time where the other rows do."""
+        return 1 < len(cells) < self.width and any(
+            index < len(cells) and is_stamp(cells[index]) for index in self._stamped
+        )
+
+    def _filled_up(self, cells: list[str]) -> list[str]:
+        return cells + [""] * (self.width - len(cells))
+
+    def _widen_to_header(self) -> None:
+        """Where most rows leave off cells that have names. The name over the times shows that the rest line up."""
+        names = next(reversed(self.header.values()), [])
+        if len(names) > self.width and names[-1] and self._stamped and _TIME.search(names[self._stamped[0]]):
+            self.width, self.kinds = len(names), self.kinds + [Kind.GAP] * (len(names) - self.width)
+
+    def _leave_off_empty_cells(self) -> Mask:
+        """One short row alone may have lost a cell anywhere, unless the other rows have empty cells too."""
+        widths = self.grid.widths[self.body]
+        short = (widths > 1) & (widths < self.width) & bool(self.header and self._stamped)
+        if short.sum() == 1 and sum("" in cells[: self.width] for cells in self.sample) < 2 and len(self.body) > 1:
+            return np.zeros_like(short)
+        if short.any():
+            forms, which = distinct(shapes(self.grid.column(self.body[short], self._stamped[0]).cells))
+            short[short] = np.array(list(map(is_stamp, forms)))[which]
+        return np.asarray(short)
+
     def _usual(self, sample: list[list[str]]) -> tuple[int, list[Kind]]:
         """The width that most rows of numbers have, and what each of their columns mostly holds."""
         rows = [cells for cells in sample if any(map(numbers.is_number, cells))]
         rows = rows or [cells for cells in sample if any(map(numbers.unit_of, cells))]
+        if not rows:
+            rows = [cells for cells in sample if any(cell.casefold() in numbers.SWITCHES for cell in cells)]
+            self._has_switches = True
         if not rows:
             raise InputError(f"{self.path} holds no rows of numbers.")
         widths = Counter(map(len, rows))
@@ -108,6 +156,8 @@ class Table:
             found: list[Kind] = [kind for kind in map(self.kind, cells) if kind != Kind.GAP]
             most = statistics.multimode(found) or [Kind.GAP]
             kinds.append(min(most, key=lambda kind: kind.value))
+        if self.grid.delimiter != " ":
+            self._stamped = [i for i, cell in enumerate(rows[-1]) if kinds[i] == Kind.STAMP and is_stamp(cell)]
         return width, kinds
 
     def _start(self, head: list[list[str]], name: str | None) -> int:
@@ -132,6 +182,8 @@ class Table:
         raise InputError(f"{self.path} holds no rows of numbers only.")
 
     def _is_data(self, cells: list[str]) -> bool:
+        if self._is_short(cells) and any(map(numbers.is_number, cells)):
+            return True
         if not self.fits(cells) or is_index_header(cells) or _is_comment(cells):
             return False
         pairs = list(zip(map(self.kind, cells), self.kinds, strict=False))
@@ -157,7 +209,9 @@ class Table:
         words = " ".join(cells) if self.grid.delimiter == " " else first
         if _COUNT.fullmatch(words) or (alone and self.width > 1 and re.fullmatch(r"[0-9]+ [^\W\d][^:\d]*", first)):
             return True
-        if self.kind(first) != Kind.TEXT:
+        if self.kind(first) != Kind.TEXT or any(
+            index < len(cells) and is_stamp(cells[index]) for index in self._stamped if len(cells) > 2
+        ):
             return False
         if self._led_by_values():
             return True

@@ -27,7 +27,7 @@ _STAMP = re.compile(  # of a shape, in which every digit is 1
     rf"""
     (?:(?P<weekday>{"|".join(_WEEKDAYS)})[a-z]{{0,6}}\.?,?\ +)?
     (?P<date> 1{{1,4}}(?P<mark>[-/.])\ ?11?(?P=mark)\ ?1{{1,4}}\.? | 1{{8}} | 1111-11 | 1111-{_MONTH}-11
-            | 11?\.?[-/\ ]?{_MONTH}[-/\ ]?(?:1111|11) | {_MONTH}\ +11?,?\ 1111 )?
+            | 11?\.?[-/\ ]?{_MONTH}[-/\ ]?(?:1111|11) | {_MONTH}\ +11?,?\ 1111 | 11?/11?(?=\ +11?:) )?
     (?:(?P<gap>[t_:]|,?\ +)?
        (?P<hour>1{{1,3}}(?=:)|11?) (?:[:.]?(?P<minute>11) (?:[:.]?(?P<second>11) (?:[.,](?P<fraction>1+))?)?)?
        (?:\ ?(?P<half>[ap])\.?m\.?)?
@@ -77,6 +77,10 @@ def read_stamps(column: Column) -> Stamps:
             row = lacking.argmax()
             raise column.error(row, f"{column.text(row)!r} has no {what}, though other times do. Give it one.")
     return Stamps(dates, clock, east)
+
+
+def lacks_year(stamps: Stamps) -> bool:
+    return bool(stamps.dates[0].count(b"/") == 1)
 
 
 def day_number(date: str, order: str) -> float:

@@ -3,6 +3,7 @@
 import datetime
 import re
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
 
 _STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OF_WORKBOOKS = {"[Content_Types].xml", "content.xml"}
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="([A-Z]+)([0-9]+):([A-Z]+)([0-9]+)"')
 
 
@@ -24,7 +26,10 @@ def is_workbook(path: Path) -> bool:
     if not path.is_file():
         return False
     with accessing(path, "read"), path.open("rb") as file:
-        return file.read(4) in _STARTS
+        start = file.read(4)
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
+            return not _OF_WORKBOOKS.isdisjoint(archive.namelist())
+    return start in _STARTS
 
 
 def read_sheet_grid(path: Path, form: TextFormat) -> Grid:

@@ -14,7 +14,7 @@ from dplq.errors import InputError
 from dplq.files.tables import headers, numbers
 from dplq.files.tables.cells import Column, Rows
 from dplq.files.tables.table import Table
-from dplq.files.tables.timestamps import is_stamp, read_stamps
+from dplq.files.tables.timestamps import is_stamp, lacks_year, read_stamps
 from dplq.files.times.spacing import JITTER, PICK, usual_step
 from dplq.files.times.time_column import counts_periods, joined, readings
 from dplq.problem.schedule import DAY
@@ -26,6 +26,7 @@ _PART_OF_A_DAY = re.compile(r"hour|(?<![a-z])h[er](?![a-z])|period|interval", re
 _COMPACT = re.compile(r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]([0-9]{4}|[0-9]{6})?")
 _SINCE_1970 = re.compile(r"1[0-9]{9}([0-9]{3}|\.[0-9]+)?")
 _REPEAT, _BACKWARDS, _UNEVEN = "times repeat", "time runs backwards", "times are uneven"
+_JUMP = "the dates jump"
 
 
 class Fault(NamedTuple):
@@ -57,7 +58,7 @@ def check_unused_times(table: Table, rows: Rows, wanted: int) -> str | None:
 
 def _time_columns(table: Table, names: list[str], wanted: int) -> list[int]:
     """The first column of times, with the time of day or the zone if there is one."""
-    first, last = table.grid.row(table.body[0]), table.grid.row(table.body[-1])
+    first, last = table.cells(table.body[0]), table.cells(table.body[-1])
     others = [index for index in range(table.width) if index != wanted]
     counters = [index for index in others if _PART_OF_A_DAY.search(names[index]) and first[index].isdecimal()]
     for index in others:
@@ -94,7 +95,9 @@ def _faults(parts: list[Column]) -> list[Fault | None]:
     east = np.nan_to_num(stamps.east)
     if not stamps.dates[0]:
         return [_fault(np.unwrap(stamps.clock - east, period=period)) for period in (DAY, 7 * DAY)]
-    return [_fault(seconds - east) for seconds in readings(stamps, column, None).values()]
+    faults = [_fault(seconds - east) for seconds in readings(stamps, column, None).values()]
+    # A simulator without years often has days for sizing before its run.
+    return [fault._replace(what=_JUMP) if fault and lacks_year(stamps) else fault for fault in faults]
 
 
 def _numbers(column: Column) -> Array:

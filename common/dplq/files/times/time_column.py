@@ -1,5 +1,6 @@
 """A column of times as seconds. Where two readings fit the whole column, a key must settle it."""
 
+import contextlib
 import re
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from dplq.files.tables import numbers
 from dplq.files.tables.cells import Column, distinct, shapes
 from dplq.files.tables.numeric_column import read_numbers
 from dplq.files.tables.table import Table
-from dplq.files.tables.timestamps import HOUR, ORDERS, Stamps, day_number, is_stamp, read_stamps
+from dplq.files.tables.timestamps import HOUR, ORDERS, Stamps, day_number, is_stamp, lacks_year, read_stamps
 from dplq.files.times import daylight_saving
 from dplq.problem.schedule import DAY
 
@@ -72,6 +73,8 @@ def read_times(table: Table, parts: list[Column], source: SeriesFile) -> Times:
     if not stamps.dates[0]:
         return Times(_past_midnight(stamps.clock - np.nan_to_num(stamps.east), column), column)
     seconds = _settled(readings(stamps, column, source.date_order), column, zoned=source.timezone is not None)
+    if lacks_year(stamps):
+        return Times(seconds, column)
     if not np.isnan(stamps.east[0]):
         return Times(seconds - stamps.east, column, dated=True, utc=True)
     if source.timezone:
@@ -117,6 +120,8 @@ def counted_times(counts: Array, column: Column, unit: str | None) -> Times:
 
 def readings(stamps: Stamps, column: Column, order: str | None) -> dict[str, Array]:
     """Seconds since 1970 by the local clock, for each order of day, month and year that fits every row."""
+    if lacks_year(stamps):
+        return _in_some_year(stamps, column, order)
     dates, which = distinct(stamps.dates)
     orders = [order] if order else list(ORDERS)
     if all(date[:4].isdigit() for date in dates):
@@ -133,6 +138,21 @@ def readings(stamps: Stamps, column: Column, order: str | None) -> dict[str, Arr
         how = f"with `date_order: {order}`" if order else "in any order of day and month that fits the rows above"
         raise column.error(max(misfits), f"{column.text(max(misfits))!r} is not a date {how}.")
     return found
+
+
+def _in_some_year(stamps: Stamps, column: Column, order: str | None) -> dict[str, Array]:
+    """Of two orders that fit, the one whose days lie closer together. January may follow December."""
+    found = {}
+    for tried in ["dmy" if order == "dmy" else "mdy"] if order else ["mdy", "dmy"]:
+        for year in (b"/2001", b"/2004"):
+            with contextlib.suppress(InputError):
+                seconds = readings(replace(stamps, dates=np.strings.add(stamps.dates, year)), column, tried)[tried]
+                wrapped = np.diff(seconds, prepend=seconds[0]) < -360 * DAY
+                found[tried] = seconds + np.cumsum(wrapped) * (365 + (year == b"/2004")) * DAY
+                break
+    if not found:
+        raise column.error(0, f"the dates from {column.text(0)!r} on are not all days and months.")
+    return dict([min(found.items(), key=lambda pair: float(np.ptp(pair[1])))])
 
 
 def _settled(found: dict[str, Array], column: Column, *, zoned: bool) -> Array:
