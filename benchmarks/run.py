@@ -12,6 +12,7 @@ import dplq_agent
 import dplq_cli
 import dplq_cloud
 import dplq_keyholder
+import fitting
 import fleets
 import network
 import numerics
@@ -28,6 +29,7 @@ BENCHMARKS = {
         *(pooling.pooled_realtime, pooling.pooled_cloud, pooling.pooled_site, pooling.largest_fleets),
         *(fleets.fleet_simulation, fleets.keyholder_round, fleets.fleet_scaling),
         *(relays.many_streams, relays.shortest_period, relays.million_sites),
+        fitting.fitting,
         soak.soak,
     )
 }

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dplq_cli import fleets, operate, study
+from dplq_cli import fit, fleets, operate, study
 
 # Plain help, since the boxed kind gives every flag the type <bool>.
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -17,7 +17,7 @@ def _first_sentence(command: object) -> str:
 
 command: Callable[..., None]
 for command in (
-    *(study.init, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
+    *(study.init, fit.fit, study.analyze, study.calibrate, study.simulate, study.report, study.audit),
     *(operate.run, operate.deploy, operate.cloud, operate.agent, operate.keyholder, operate.relay),
     *(operate.status, operate.health, operate.ledger),
     *(fleets.enrol, fleets.revoke, fleets.terms),

@@ -17,6 +17,7 @@ from dplq.problem.privacy import Budget, Privacy, noise_multiplier
 from dplq.problem.weights import Blocks, Link
 
 if TYPE_CHECKING:
+    from dplq.fit.fitting import Fit, OutputFit, fit_model
     from dplq.study.analysis import Analysis, analyze
     from dplq.study.calibration import CostCalibration, ErrorCalibration, calibrate_cost, calibrate_mse
     from dplq.study.fleet.simulation import FleetSimulation, simulate_fleet
@@ -35,6 +36,7 @@ __all__ = [
     "Dispatcher",
     "Disturbance",
     "ErrorCalibration",
+    "Fit",
     "Fleet",
     "FleetAnalysis",
     "FleetCalibration",
@@ -42,6 +44,7 @@ __all__ = [
     "InputError",
     "Link",
     "Model",
+    "OutputFit",
     "Privacy",
     "RunError",
     "Scenario",
@@ -53,12 +56,24 @@ __all__ = [
     "calibrate_cost",
     "calibrate_fleet",
     "calibrate_mse",
+    "fit_model",
     "load",
     "noise_multiplier",
     "plot_tradeoff",
     "simulate",
     "simulate_fleet",
 ]
+
+_LOADED_LATER = {
+    "fit.fitting": ("Fit", "OutputFit", "fit_model"),
+    "study.analysis": ("Analysis", "analyze"),
+    "study.calibration": ("CostCalibration", "ErrorCalibration", "calibrate_cost", "calibrate_mse"),
+    "study.fleet.simulation": ("FleetSimulation", "simulate_fleet"),
+    "study.fleet.sizing": ("FleetAnalysis", "FleetCalibration", "analyze_fleet", "calibrate_fleet"),
+    "study.plots.tradeoff": ("plot_tradeoff",),
+    "study.simulation": ("Simulation", "simulate"),
+    "wire.dispatcher": ("Dispatch", "Dispatcher"),
+}
 
 
 def load(scenario: str | PathLike[str]) -> Scenario:
@@ -69,14 +84,8 @@ def load(scenario: str | PathLike[str]) -> Scenario:
 
 
 def __getattr__(name: str) -> Any:
-    """`dplq.study` is loaded on first use, so that the services never load it. So is gRPC."""
-    if name in ("Dispatch", "Dispatcher"):
-        return getattr(import_module("dplq.wire.dispatcher"), name)
-    for module in (
-        ("analysis", "calibration", "simulation", "fleet.simulation", "fleet.sizing", "plots.tradeoff")
-        if name in __all__
-        else ()
-    ):
-        if found := getattr(import_module(f"dplq.study.{module}"), name, None):
-            return found
+    """These are loaded on first use, so that the services never load `dplq.study`, nor a study gRPC."""
+    for module, names in _LOADED_LATER.items():
+        if name in names:
+            return getattr(import_module(f"dplq.{module}"), name)
     raise AttributeError(f"module 'dplq' has no attribute {name!r}")

@@ -74,7 +74,7 @@ class Grid:
         among = among[np.diff(starts)[among] == starts[row + 1] - starts[row]]
         for place in range(1, min(starts[row + 1] - starts[row], 1000)):
             among = among[self._data[starts[among] + place] == self._data[starts[row] + place]]
-        return among
+        return np.asarray(among)
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}:{row + 1}: {problem}")
