@@ -14,6 +14,7 @@ models:
     measurement_noise: 0.01
     states: [air, walls]
     units: [K, K]
+    input_units: [kW of heating]
     input_limits: {min: 0, max: 6}
 
 agents:

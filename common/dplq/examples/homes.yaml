@@ -11,6 +11,7 @@ models:
     W: [1.0e-6, 1.0e-4, 0.035]
     states: [charge, battery, load]     # above half full; into the battery; above the home's mean
     units: [kWh, kW, kW]
+    input_units: [kW into the battery]
 
 agents:
   - &street

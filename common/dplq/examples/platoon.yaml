@@ -11,6 +11,7 @@ models:
     W: [1.0e-5, 1.0e-3]
     states: [position, speed]
     units: [m, m/s]
+    input_units: [m/s² of thrust]
     input_limits: {min: -4, max: 2}       # m/s²
 
 agents:

@@ -12,6 +12,7 @@ models:
     W: [1.0e-4, 1.0e-3]         # covariance of the process noise w, per tick
     states: [position, speed]
     units: [m, m/s]
+    input_units: [m/s² of thrust]
 
 agents:
   - name: left

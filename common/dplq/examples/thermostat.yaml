@@ -15,7 +15,7 @@ models:
     measurement_noise: 0.0025
     states: [air, walls]
     units: [°C, °C]
-    input_units: [kW]
+    input_units: [kW of heating]
     # A, B and E are of departures from this steady state, which holds at 5 °C outside.
     operating_point: {state: [20, 18.64], input: 2.18}
     input_limits: {min: 0, max: 6}

@@ -15,6 +15,7 @@ models:
     W: 1.0e-8
     states: [delta_f, delta_Pg, delta_Ptu, Lambda]   # Lambda integrates the area control error
     units: [pu, pu, pu, pu·s]
+    input_units: [pu of generation]
     input_limits: {min: -0.05, max: 0.05}
 
 agents:

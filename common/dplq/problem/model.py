@@ -190,6 +190,7 @@ class Model:
         ]
         options.setdefault("states", ("delta_f", "delta_Pg", "delta_Ptu", "Lambda"))
         options.setdefault("units", ("pu", "pu", "pu", "pu·s"))
+        options.setdefault("input_units", ("pu of generation",))
         B, E = [0, 0, governor, 0], [-1 / inertia, 0, 0, 0]
         return cls(A, B, E=E, continuous=True, period=period, **options)
 
@@ -223,7 +224,8 @@ class Model:
         return _label("state", self.states[state], self.units[state])
 
     def input_label(self, number: int) -> str:
-        return _label("input", self.inputs[number], self.input_units[number])
+        label = _label("input", self.inputs[number], self.input_units[number])
+        return label.replace("input 1 (", "input (", 1) if self.inputs == ("1",) else label
 
     def output_label(self, output: int) -> str:
         """An output that is one state goes by that state's name."""
