@@ -80,6 +80,8 @@ def run(
         reach = stack.enter_context(terminal.progress(f"Running {scenario.name}", experiment.ticks))
         result = launch(scenario, experiment, reach, page)
     terminal.present(result, (of_fleet_run if scenario.fleet else of_run)(scenario, source, out, result), as_json)
+    if result.get("interrupted"):
+        raise KeyboardInterrupt
 
 
 def deploy(

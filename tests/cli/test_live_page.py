@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import signal
 import socket
 import struct
@@ -103,9 +104,11 @@ def test_a_runs_page_has_both_sides_of_the_chosen_site(processes):
         assert (left["y"], left["x"] + left["width"] <= right["x"]) == (right["y"], True)
         page.select_option("#site", "b")
         page.wait_for_selector("#ledger td:text-is('b')")
+        assert re.fullmatch(r"[\d.]+ (s|min)", page.locator("#cloud .xtick").last.text_content())
         assert page.problems == []
     run.send_signal(signal.SIGINT)
     run.ends(130)
+    assert re.search(r"\d+ ticks; agents: 2.*average cost +\d", run.output, re.DOTALL)
 
 
 @in_browser

@@ -29,7 +29,7 @@ def opened(url, width=1280, height=900):
 def plotted(page, side, ticks):
     """Waits until that side's first plot has drawn a line past this many ticks, and returns its last tick."""
     page.wait_for_selector(f"#{side} .plot .js-line", state="attached")
-    last = f"document.querySelector('#{side} .plot').data[0]?.x.at(-1)"
+    last = f"Number(document.querySelector('#{side}').dataset.tick)"
     while not (tick := page.evaluate(last) or 0) > ticks:
         page.evaluate("new Promise(requestAnimationFrame)")
     return tick

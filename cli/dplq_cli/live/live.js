@@ -16,6 +16,8 @@ const STYLES = {
   "present": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
   "sent": {colour: "#009e73", key: "—", line: {width: 1.2, shape: "hv"}},
 };
+// A unit, its seconds, and the least period that it suits.
+const TIME_UNITS = [["days", 86400, 1800], ["h", 3600, 30], ["min", 60, 1], ["s", 1, 0]];
 const STATES = ["away", "alarm", "left out", "connected", "controlled"];
 
 const find = (selector) => document.querySelector(selector);
@@ -56,32 +58,33 @@ function fillChoice(select, names, current) {
   select.parentElement.hidden = names.length < 2;
 }
 
-function band(ticks, middle, deviations, colour) {
+function band(times, middle, deviations, colour) {
   const edge = (sign) => middle.map((value, at) => (value === null ? null : value + 2 * sign * deviations[at]));
-  const look = {x: ticks, mode: "lines", line: {width: 0}, hoverinfo: "skip"};
+  const look = {x: times, mode: "lines", line: {width: 0}, hoverinfo: "skip"};
   return [{...look, y: edge(-1)}, {...look, y: edge(1), fill: "tonexty", fillcolor: colour}];
 }
 
-function drawPanel(panel, ticks, box, last) {
+function drawPanel(panel, times, unit, box, last) {
   box.querySelector("h3").textContent = panel.label;
   const traces = panel.series.filter(({name}) => Object.hasOwn(STYLES, name)).flatMap(({name, values}) => {
     const {colour, line} = STYLES[name];
-    if (name === "uncertainty") return band(ticks, panel.series.find((other) => other.name === "estimate").values, values, colour);
+    if (name === "uncertainty") return band(times, panel.series.find((other) => other.name === "estimate").values, values, colour);
     const look = line ? {mode: "lines", line: {...line, color: colour}} : {mode: "markers", marker: {size: 3, color: colour}};
-    return {x: ticks, y: values, name, ...look};
+    return {x: times, y: values, name, ...look};
   });
   const axis = {fixedrange: true, zeroline: false, gridcolor: "#eee", tickfont: {size: 11, color: "#555"}};
   const layout = {
     margin: {l: 52, r: 6, t: 4, b: last ? 20 : 4},
     showlegend: false,
     hovermode: "x unified",
-    xaxis: {...axis, range: [ticks[0] ?? 0, ticks.at(-1) ?? 1], showticklabels: last, tickprefix: "tick ", tickformat: ",d", nticks: 6},
+    xaxis: {...axis, range: [times[0] ?? 0, times.at(-1) ?? 1], showticklabels: last, ticksuffix: ` ${unit}`, tickformat: ",~f", hoverformat: ",.2~f", tickangle: 0, nticks: 5},
     yaxis: {...axis, nticks: 5, rangemode: panel.series[0]?.name === "present" ? "tozero" : "normal"},
   };
   Plotly.react(box.querySelector(".plot"), traces, layout, {displayModeBar: false, responsive: true});
 }
 
-function drawTrace(section, trace) {
+function drawTrace(section, trace, period) {
+  const [unit, seconds] = TIME_UNITS.find(([, , least]) => period >= least), times = trace.ticks.map((number) => (number * period) / seconds);
   const panels = section.querySelector(".panels");
   while (panels.children.length > trace.panels.length) {
     Plotly.purge(panels.lastChild.querySelector(".plot"));
@@ -90,7 +93,8 @@ function drawTrace(section, trace) {
   while (panels.children.length < trace.panels.length) {
     panels.appendChild(element("div")).append(element("h3"), element("div", "", "plot"));
   }
-  trace.panels.forEach((panel, number) => drawPanel(panel, trace.ticks, panels.children[number], number === trace.panels.length - 1));
+  trace.panels.forEach((panel, number) => drawPanel(panel, times, unit, panels.children[number], number === trace.panels.length - 1));
+  section.dataset.tick = trace.ticks.at(-1) ?? 0;
   const drawn = new Set(trace.panels.flatMap((panel) => panel.series.map(({name}) => name)));
   section.querySelector(".legend").replaceChildren(...Object.keys(STYLES).filter((name) => drawn.has(name)).map((name) => {
     const entry = element("span", STYLES[name].label ?? name), key = element("i", STYLES[name].key);
@@ -169,15 +173,16 @@ function summary(cloud, owner) {
 function draw({cloud, owner}) {
   if (cloud?.error || owner?.error) return cloud?.error ?? owner.error;
   heardAt = Date.now();
+  const {tick: now, period} = cloud ?? owner;
   find("#cloud").hidden = !cloud;
   find("#owner").hidden = !owner;
   find("#totals").hidden = !cloud?.fleet;
-  if (cloud?.fleet) drawTrace(find("#totals"), {ticks: cloud.trace.ticks, panels: cloud.trace.totals});
+  if (cloud?.fleet) drawTrace(find("#totals"), {ticks: cloud.trace.ticks, panels: cloud.trace.totals}, period);
   find("#dispatches").hidden = true;
   if (cloud?.fleet?.dispatches.length) drawDispatches(cloud);
-  if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace);
-  if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), {...owner.trace, note: guards(owner)});
-  const {agents, agent} = (owner ?? cloud).trace, {tick: now, period} = cloud ?? owner;
+  if (cloud) drawSites(cloud), drawTrace(find("#cloud"), cloud.trace, period);
+  if (owner) drawLedger(owner.ledger), drawTrace(find("#owner"), {...owner.trace, note: guards(owner)}, period);
+  const {agents, agent} = (owner ?? cloud).trace;
   fillChoice(find("#agent"), agents, agent);
   drawAlarms(cloud, owner);
   find("#summary").textContent = summary(cloud, owner);

@@ -74,6 +74,7 @@ def launch(
         **figures,
         "private": experiment.seed is None,
         **{key: result[key] for key in ("ticks", "missed", "ticks_per_second")},
+        **({"interrupted": True} if result["interrupted"] else {}),
     }
 
 
@@ -139,6 +140,9 @@ async def _supervise(
             raise failures.exceptions[0] from None
 
     async with processes.started([deployment.cloud, *deployment.sites, *deployment.keyholders], grace) as children:
-        if await until_signalled(run()):
-            raise KeyboardInterrupt
-    return children[0].result | {"faults": [fault for child in children for fault in child.result.get("faults", ())]}
+        interrupted = await until_signalled(run())
+    # Ctrl-C is how a watched run usually ends, so it is summed up if every process could finish its part.
+    if interrupted and not (page and children[0].result.get("ticks") and all(child.result for child in children)):
+        raise KeyboardInterrupt
+    faults = [] if interrupted else [fault for child in children for fault in child.result.get("faults", ())]
+    return children[0].result | {"faults": faults, "interrupted": interrupted}

@@ -59,8 +59,8 @@ class Child:
         raise (InputError if status == BAD_INPUT else RunError)(f"The run ended early, because {self.name} {cause}")
 
     async def closed(self) -> None:
-        """Tells of its end even if its parent can't."""
-        await self._events.read()
+        """Tells of its end even if its parent can't. One that was stopped may still give its result."""
+        await self._listen(lambda _: None)
 
     async def _listen(self, heard: Callable[[dict[str, Any]], None]) -> None:
         async for line in self._events:
