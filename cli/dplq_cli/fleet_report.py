@@ -23,10 +23,10 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     run = dplq.simulate_fleet(
         scenario, ticks=ticks, runs=runs or 1, seed=seed, warmup=warmup, agent=next(iter(names), None)
     )
-    yield from of_fleet_simulation(run)
     for name, figure in run.plot().items():
-        caption = f"All cases meet the same loads. The errors above leave out the first {warmup} ticks."
+        caption = f"All cases meet the same loads. The errors below leave out the first {warmup} ticks."
         yield Picture(name, figure, _MEMBER if name == "member" else caption)
+    yield from of_fleet_simulation(run)
     yield from of_fleet_analysis(scenario, dplq.analyze_fleet(scenario))
 
 

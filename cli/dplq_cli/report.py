@@ -21,7 +21,9 @@ from dplq.files.disk import make_folder, require_replaceable, write_atomically
 from dplq.files.records import CLOUD, read_record
 from dplq.problem.recorded import Recorded
 from dplq.problem.schedule import DAY
+from dplq.problem.sites import count_sites
 from dplq.problem.vectors import released, total
+from dplq.study.cross_check import cross_check, has_more_than_its_model
 from dplq.study.eavesdropping import recovered_loads
 from dplq.study.plots import runs as plots
 from dplq.study.plots.site import load_figure, site_figure, totals_figure
@@ -30,13 +32,14 @@ from dplq.study.totals import priced_total, totals
 from dplq_cli.summaries.analysis import of_analysis
 from dplq_cli.summaries.blocks import Block
 from dplq_cli.summaries.findings import findings
-from dplq_cli.summaries.study import of_simulation
+from dplq_cli.summaries.study import cross_check_table, of_simulation, tracking_table
 
 log = logging.getLogger(__name__)
 
 _CJK_FONTS = ("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "Yu Gothic", "PingFang SC", "Hiragino Sans")
 _MOST_AGENTS = 10
 _MOST_ROWS = 100
+_NO_PRIVACY = 1e9
 _RECORDED_STATES, _SIMULATED_STATES = 20_000_000, 400_000
 _MOST_TICKS, _SIMULATED_TICKS = 10_000, 50_000
 _TOTAL_TICKS, _TOTAL_STATES = 1440, 50_000_000
@@ -64,15 +67,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     chosen = names or [next(recorded.agents[0].names)]
     analysis = dplq.analyze(scenario)
     simulation = dplq.simulate(scenario, ticks=ticks, runs=runs, seed=seed, record=True, agents=names)
-    yield findings(analysis)
-    yield from of_analysis(scenario, analysis)
-    yield Picture("tradeoff", plot_tradeoff(scenario), "Exact long-run values, with every ε moved together.")
-    yield from of_simulation(simulation)
-    yield "These averages include the start, before the loop has settled, so they differ from the exact values."
-    yield Picture("cost", plots.cost_figure(simulation), "Both loops get the same process noise and disturbances.")
-    reason = analysis.paper.reasons.get("mse_posterior_bounds")
-    bounds = f"Theorem 1 {reason}, so it is not drawn." if reason else "The bounds are on the mean, not on each tick."
-    yield Picture("error", plots.error_figure(simulation), f"Summed over all agents' states. {bounds}")
+    yield findings(analysis, count_sites(scenario))
     if any(agent.pooled for agent in scenario.agents) and (shared := priced_total(scenario)):
         longer = max(ticks, min(_TOTAL_TICKS, _TOTAL_STATES // scenario.n))
         caption = "This total is what `cross` prices. All three runs meet the same loads. The RMS is before averaging."
@@ -85,6 +80,31 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
         )
         if agent.privacy.disturbance and any(agent.series):
             yield from _loads(scenario, name, ticks, seed)
+    drifts = any(agent.drifts for agent in scenario.agents)
+    if drifts:
+        trusted = dplq.simulate(
+            scenario.with_epsilon(_NO_PRIVACY), ticks=ticks, runs=1, seed=seed, record=True, agents=names, compare=False
+        )
+        yield tracking_table(simulation, trusted, chosen)
+    yield from simulation.notes
+    yield Picture("tradeoff", plot_tradeoff(scenario), "Exact long-run values, with every ε moved together.")
+    if not drifts:  # the exact costs are then a twin's, and a simulated plant's are something else
+        yield from _cross_check(scenario, analysis, ticks, runs, seed)
+    yield from of_analysis(scenario, analysis)
+    if not drifts and any(map(has_more_than_its_model, scenario.agents)):
+        yield "Unlike the exact figures, the next table includes the start, and all loads, limits and schedules."
+        yield next(of_simulation(simulation))
+
+
+def _cross_check(scenario: dplq.Scenario, analysis: dplq.Analysis, ticks: int, runs: int, seed: int) -> Content:
+    check, settled = cross_check(scenario, ticks, runs, seed)
+    yield cross_check_table(analysis, check)
+    start = "leaves the start out" if settled else "has some of the start in it, since this loop settles very slowly"
+    yield f"Both columns are without recorded loads, limits and schedules. The simulation {start}."
+    yield Picture("cost", plots.cost_figure(check), "Both loops get the same process noise.")
+    reason = analysis.paper.reasons.get("mse_posterior_bounds")
+    bounds = "" if reason else " The bounds are on the mean, not on each tick."
+    yield Picture("error", plots.error_figure(check), f"Summed over all agents' states.{bounds}")
 
 
 def _telling_ticks(scenario: dplq.Scenario) -> int:
@@ -117,7 +137,7 @@ def recorded(scenario: dplq.Scenario, folder: Path, names: Sequence[str]) -> Con
     if not names:
         raise InputError(f"{folder} holds no record of an agent of {scenario.name}, as --out writes them.")
     analysis = dplq.analyze(scenario)
-    yield findings(analysis)
+    yield findings(analysis, count_sites(scenario))
     if len(names) < (count := sum(agent.count for agent in public)):
         yield f"Shown: {len(names)} of {count:,} agents. Choose others with --agent."
     kept = Recorded(scenario, names)

@@ -9,7 +9,7 @@ from dplq.files.records import AgentRecords
 from dplq.study.plots.style import SMOOTHING_TICKS
 from dplq_cli import report as page
 from dplq_cli.summaries.findings import findings
-from support.scenarios import REFERENCE, tanks, written
+from support.scenarios import REFERENCE, document, tanks, written
 
 
 @pytest.fixture(autouse=True)
@@ -105,6 +105,56 @@ def test_the_findings_are_three_sentences(name, expected):
 @pytest.mark.parametrize(("name", "covered"), [("load-step", False), ("hidden-load", True)])
 def test_a_recorded_load_that_no_guarantee_covers_is_named(cli, name, covered):
     assert ("No guarantee on disturbances covers" in cli("analyze", name)) != covered
+
+
+def parts_of(source, **size):
+    return list(page.simulated(dplq.load(source), [], size.get("ticks"), size.get("runs"), 0))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["building", *(pytest.param(n, marks=pytest.mark.long) for n in ("ten-area", "load-step", "homes", "platoon"))],
+)
+def test_figures_that_stand_side_by_side_agree(name):
+    parts = parts_of(name, runs=8 if name == "homes" else None)
+    (table,) = (part for part in parts if "exact" in getattr(part, "columns", ()) and "simulated" in part.columns)
+    exact, simulated, stderr = np.array([[float(cell.replace(",", "")) for cell in row[1:]] for row in table.rows]).T
+    assert (np.abs(exact - simulated) < 4 * stderr + 1e-4 * exact).all(), table
+    figures = {part.name: part.figure for part in parts if isinstance(part, page.Picture)}
+    assert figures["cost"].axes[0].lines[0].get_ydata()[-1] == pytest.approx(simulated[0], rel=1e-4)
+    assert figures["error"].axes[0].lines[0].get_ydata().mean() == pytest.approx(exact[3], rel=0.8)
+    assert len({axes.get_xlabel() for key, each in figures.items() if key != "tradeoff" for axes in each.axes}) == 1
+
+
+def test_with_drift_the_picture_comes_first_and_the_plant_is_judged_in_its_own_units():
+    _, picture, table, *rest = parts_of("thermostat", runs=2)
+    assert {axes.get_xlabel() for axes in picture.figure.axes} == {"time (h)"}
+    assert "input (kW of heating)" in [axes.get_ylabel() for axes in picture.figure.axes]
+    air, set_point = (line.get_ydata() for line in picture.figure.axes[0].lines)
+    ((label, private, trusted),) = table.rows
+    assert label == "upstairs: air (°C)"
+    assert [float(private), float(trusted)] == pytest.approx([np.sqrt(np.mean((air - set_point) ** 2))] * 2, rel=0.1)
+    assert "simulated" not in str(rest).replace("dplq simulate", "").casefold()
+    assert str(rest).count("Algorithm 1") == 1
+
+
+def test_an_adjacency_that_is_too_small_gets_the_one_that_is_needed(cli, tmp_path):
+    def advice(adjacency):
+        for agent in content["agents"]:
+            agent["privacy"]["disturbance"] = {"epsilon": 1, "delta": 1e-3, "adjacency": adjacency}
+        return " ".join(cli("analyze", written(tmp_path, content)).split()).partition("No guarantee on dist")[2]
+
+    content = document("thermostat")
+    needed = float(re.search(r"upstairs \(([\d.]+)\)", text := advice(0.01))[1])
+    assert ("needs `feedback: local`" in text, bool(advice(0.98 * needed)), advice(needed)) == (False, True, "")
+
+
+def test_one_site_and_an_epsilon_that_hides_nothing_are_said_plainly(cli, tmp_path):
+    content = tanks("a", "b")
+    for agent in content["agents"]:
+        agent["site"], agent["privacy"]["trajectory"]["epsilon"] = "street", 100
+    assert cli("analyze", path := written(tmp_path, content)).startswith("Nothing is hidden for a, b: at ε = 100")
+    assert re.match("Nothing is hidden.* There is only one site", parts_of(path, ticks=5, runs=2)[0])
 
 
 def test_the_report_opens_with_them(cli, tmp_path):

@@ -11,6 +11,7 @@ from dplq.errors import listed
 from dplq.problem.schedule import DAY
 from dplq.study.repetition import GAIN_ERRORS, HABIT_DAYS, SHOWN, ScheduleLeak
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
+from dplq_cli.summaries.findings import hides_nothing, nothing_hidden
 
 if TYPE_CHECKING:
     from dplq import Analysis, Scenario
@@ -19,14 +20,17 @@ _MOST_LISTED = 6
 
 
 def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
-    cost, paper = analysis.cost, analysis.paper
+    cost, paper, local = analysis.cost, analysis.paper, any(agent.local for agent in scenario.agents)
 
     def theorem(number: int, key: str) -> str:
         value = getattr(paper, key)
+        if value is None and local:
+            return "–"
         if value is None:
             return f"Theorem {number} {paper.reasons[key]}"
         return f"{' to '.join(map(figure, value)) if isinstance(value, tuple) else figure(value)} (Theorem {number})"
 
+    yield from filter(None, [nothing_hidden(analysis)])
     yield from sources_table(scenario)
     yield privacy_table(scenario)
     yield comparison(analysis)
@@ -40,6 +44,8 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         ("closed-loop spectral radius", analysis.spectral_radius, ""),
     ]
     yield Table("Error and cost, per tick", ["", "exact", "the paper"], [(a, figure(b), c) for a, b, c in exact])
+    if local:
+        yield "The paper's theorems assume Algorithm 1, so they don't apply with local feedback."
     late = "a whole period or more" if analysis.delay_margin == 1 else f"{analysis.delay_margin:.2f} of a period"
     yield (
         f"Inputs may be late by {late} before a loop is unstable. All other figures assume no delay, and that "
@@ -71,6 +77,8 @@ def _hidden(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         ]
         push = listed(pushes, _MOST_LISTED) if set(sizes.push) != {0} else "none"
         pulse, step = (listed(list(map(_size, kind)), _MOST_LISTED) or "–" for kind in (sizes.pulse, sizes.step))
+        if hides_nothing(found.best_accuracy):
+            push = pulse = step = "none, at this ε"
         rows.append((counted(agent.name, agent.count), push, pulse, step, f"{found.best_accuracy:.1%}"))
         for reason in found.not_hidden:
             reasons.setdefault(reason, []).append(agent.name)
@@ -93,7 +101,7 @@ def _over_days(analysis: "Analysis") -> Iterator[Block]:
     rows = [
         (counted(a.name, a.count), figure(a.epsilon, 3), *(f"{h.epsilon:.3g} ({h.best_accuracy:.0%})" for h in a.habit))
         for a in analysis.agents
-        if any(size != 0 for size in a.hidden.push)
+        if any(size != 0 for size in a.hidden.push) and not hides_nothing(a.best_accuracy)
     ]
     if rows:
         columns = ["agents", "once", *(f"daily for {days} days" for days in HABIT_DAYS)]
@@ -113,7 +121,7 @@ def _days(leak: ScheduleLeak) -> str:
 
 
 def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
-    rows, uncovered = [], []
+    rows, uncovered, unfit = [], [], False
     for agent, found in zip(scenario.agents, analysis.agents, strict=True):
         for column, needed in enumerate(found.series_adjacency):
             if needed:
@@ -121,15 +129,18 @@ def _series(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
                 day = "as all of it" if needed.day is None else figure(needed.day, 3)
                 given = agent.adjacency("disturbance")[column] if agent.privacy.disturbance else 0
                 rows.append((name, figure(needed.whole, 3), day, figure(given, 3) if given else "none"))
-                if given < (needed.whole if needed.day is None else needed.day):
-                    uncovered.append(name)
+                if given < (least := needed.whole if needed.day is None else needed.day):
+                    uncovered.append(f"{name} ({figure(1.005 * least, 3)})")
+                    unfit |= not agent.drifts
     if rows:
         title = "The adjacency under privacy.disturbance that would hide each recorded series"
         yield Table(title, ["", "all of it", "any one day", "this scenario"], rows)
         if uncovered:
             yield (
-                f"No guarantee on disturbances covers the recorded load of {listed(uncovered, _MOST_LISTED)}. For "
-                "one, give `privacy.disturbance` that adjacency. It needs `feedback: local` and `drift`."
+                "No guarantee on disturbances covers these recorded loads, until `privacy.disturbance` has at least "
+                f"the adjacency in brackets: {listed(uncovered, _MOST_LISTED)}."
+                + " That guarantee needs `feedback: local` and `drift`."
+                * unfit
             )
         hidden = [one for agent in scenario.agents if agent.privacy.disturbance for one in agent.series if one]
         if any(one.speed == 1 and one.duration <= DAY for one in hidden):

@@ -36,7 +36,7 @@ def of_run(scenario: "Scenario", source: str, out: Path | None, result: dict[str
     also = ", and perhaps many times over by what those figures leave out." if missing else "."
     yield f"One run's average differs from that by chance and by its start{also}"
     yield from missing
-    yield findings(analysis)
+    yield findings(analysis, result["sites"])
     name, records = shlex.quote(source), f" --records {shlex.quote(str(out))}" if out else ""
     yield f"Next: `dplq run {name} --web 8750` to watch it live, or `dplq report {name}{records}` for plots."
 

@@ -3,11 +3,20 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dplq_cli.summaries.blocks import Block, Table, counted, figure
 
 if TYPE_CHECKING:
-    from dplq import CostCalibration, ErrorCalibration, Simulation
+    from dplq import Analysis, CostCalibration, ErrorCalibration, Simulation
     from dplq_agent.privacy.audit import Finding
+
+_SIMULATED = {
+    "cost": "cost with privacy",
+    "cost_non_private": "cost without privacy",
+    "cost_of_privacy": "cost of privacy",
+    "mse_posterior": "posterior MSE",
+}
 
 
 def of_cost_calibration(result: "CostCalibration") -> Iterator[Block]:
@@ -36,18 +45,37 @@ def of_error_calibration(result: "ErrorCalibration") -> Iterator[Block]:
 
 
 def of_simulation(simulation: "Simulation") -> Iterator[Block]:
-    labels = {
-        "cost": "cost with privacy",
-        "cost_non_private": "cost without privacy",
-        "cost_of_privacy": "cost of privacy",
-        "mse_posterior": "posterior MSE",
-    }
     values = simulation.to_dict()
-    rows = [(label, figure(values[key]), figure(values[f"{key}_stderr"], 2)) for key, label in labels.items()]
+    rows = [(label, figure(values[key]), figure(values[f"{key}_stderr"], 2)) for key, label in _SIMULATED.items()]
     rows.append(("cost without control", figure(simulation.cost_without_control), ""))
     title = f"Simulated: {simulation.runs:,} runs of {simulation.ticks:,} ticks, seed {simulation.seed}"
     yield Table(title, ["", "mean", "standard error"], rows)
     yield from simulation.notes
+
+
+def cross_check_table(analysis: "Analysis", check: "Simulation") -> Table:
+    exact = (analysis.cost.private, analysis.cost.non_private, analysis.cost.of_privacy, analysis.mse_posterior)
+    values = check.to_dict()
+    rows = [
+        (label, figure(value), figure(values[key]), figure(values[f"{key}_stderr"], 2))
+        for (key, label), value in zip(_SIMULATED.items(), exact, strict=True)
+    ]
+    title = f"Exact, and in {check.runs:,} runs of {check.ticks:,} ticks"
+    return Table(title, ["", "exact", "simulated", "standard error"], rows)
+
+
+def tracking_table(private: "Simulation", trusted: "Simulation", names: Sequence[str]) -> Table:
+    """For the states that have a set point."""
+    rows = []
+    for name in names:
+        agent, place, *_ = private.recorded.find(name)
+        weights = private.scenario.Q.own_blocks(private.scenario.find_states(name)[1], agent.model.n)[0]
+        errors = [(run.series("state") - run.series("reference"))[:, place] for run in (private, trusted)]
+        for state in np.flatnonzero(np.diag(weights)[: agent.model.stated]).tolist():
+            sizes = (figure(float(np.sqrt(np.mean(error[:, state] ** 2))), 3) for error in errors)
+            rows.append((f"{name}: {agent.model.label(state)}", *sizes))
+    title = "RMS distance from the set point in that run, with its start and each change of set point"
+    return Table(title, ["", "with privacy", "without privacy noise"], rows)
 
 
 def of_audit(findings: Sequence["Finding"], trials: int, *, seeded: bool) -> Iterator[Block]:

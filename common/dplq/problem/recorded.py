@@ -30,6 +30,7 @@ class Tick:
     cost_non_private: float
     reference: Array
     innovation: Array
+    squared_error: float
 
 
 class Recorded:

@@ -126,6 +126,7 @@ def simulate(
                 float(trusted_cost.mean()),
                 recorded.states(reference),
                 private.innovation[0].copy(),
+                float(private.squared_error(state)[0]),
             )
             if record:
                 history.append(tick)

@@ -10,7 +10,6 @@ from dplq.algebra.arrays import Array
 from dplq.control.design import Scenario
 from dplq.problem.agent import Agent
 from dplq.problem.recorded import Recorded
-from dplq.problem.vectors import released, total
 from dplq.study import theorems
 from dplq.study.costs import posterior_mse
 from dplq.study.plots.site import site_figure
@@ -21,9 +20,10 @@ from dplq.study.plots.style import (
     INK,
     ORANGE,
     draw_released,
-    label_time,
+    label_axes,
     panels_figure,
     shade_fallback,
+    times_of,
     with_legend,
 )
 
@@ -56,25 +56,25 @@ def simulation_figures(simulation: Runs, agent: str | None = None) -> dict[str, 
 
 def cost_figure(simulation: Runs) -> Figure:
     figure, (axes,) = panels_figure(1, f"Time-average cost, mean of {simulation.runs} runs")
-    ticks = simulation.series("tick")
+    times, time_label = times_of((ticks := simulation.series("tick")) * simulation.scenario.period)
     for series, label, style in (("cost", "with privacy", "-"), ("cost_non_private", "without privacy", "--")):
         average = np.cumsum(simulation.series(series)) / (ticks + 1)
-        axes.plot(ticks * simulation.scenario.period, average, style, color=BLUE if style == "-" else INK, label=label)
-    axes.set(xlabel="time (s)", ylabel="average cost so far (cost per tick)")
+        axes.plot(times, average, style, color=BLUE if style == "-" else INK, label=label)
+    axes.set(xlabel=time_label, ylabel="average cost so far (cost per tick)")
     return with_legend(figure)
 
 
 def error_figure(simulation: Runs) -> Figure:
     figure, (axes,) = panels_figure(1, "Squared error of the cloud's estimate, one run")
-    scenario, errors = simulation.scenario, simulation.series("state") - simulation.series("estimate")
-    errors = errors[:, : total(released(scenario.agents), "stated")]
-    axes.plot(simulation.series("tick") * scenario.period, (errors**2).sum(axis=1), color=BLUE, lw=1, label="this run")
+    scenario = simulation.scenario
+    times, time_label = times_of(simulation.series("tick") * scenario.period)
+    axes.plot(times, simulation.series("squared_error"), color=BLUE, lw=1, label="this run")
     axes.axhline(posterior_mse(scenario), color=INK, lw=1, label="exact mean")
     if bounds := theorems.attempt(lambda: theorems.mse_posterior_bounds(scenario), "", {}):
         axes.axhline(bounds[1], color=ORANGE, ls="--", label="Theorem 1, upper bound")
         axes.axhline(bounds[0], color=ORANGE, ls=":", label="Theorem 1, lower bound")
         axes.set_yscale("log" if bounds[1] > 50 * bounds[0] else "linear")
-    axes.set(xlabel="time (s)", ylabel=f"squared error, {ERROR_UNITS}")
+    axes.set(xlabel=time_label, ylabel=f"squared error, {ERROR_UNITS}")
     return with_legend(figure)
 
 
@@ -86,38 +86,39 @@ def states_figure(simulation: Runs, name: str) -> Figure:
         record = {key: simulation.series(series)[:, own] for key, (series, own) in parts.items()}
         record["tick"] = simulation.series("tick")
         return site_figure(simulation.scenario, name, record, title)
-    seconds, shown = simulation.series("tick") * simulation.scenario.period, min(agent.model.stated, _MOST_PANELS)
+    times, time_label = times_of(simulation.series("tick") * simulation.scenario.period)
+    shown = min(agent.model.stated, _MOST_PANELS)
     true, estimate, reference = (simulation.series(series)[:, place] for series in ("state", "estimate", "reference"))
     figure, panels = panels_figure(shown, title)
     for state, axes in enumerate(panels):
-        axes.plot(seconds, true[:, state], color=INK, lw=1.2, label="true")
-        axes.plot(seconds, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")
-        axes.plot(seconds, reference[:, state], "--", color=GREEN, label="true reference", drawstyle="steps-post")
-        label_time(axes, agent.model.label(state))
+        axes.plot(times, true[:, state], color=INK, lw=1.2, label="true")
+        axes.plot(times, estimate[:, state], color=BLUE, lw=1, label="the cloud's estimate")
+        axes.plot(times, reference[:, state], "--", color=GREEN, label="true reference", drawstyle="steps-post")
+        label_axes(axes, time_label, agent.model.label(state))
     return with_legend(figure)
 
 
 def record_figure(agent: Agent, period: float, record: Mapping[str, Array]) -> Figure:
     """`record` has `tick`, `y`, `u` and `fallback`, and perhaps `x` and `estimate`, a row per tick."""
-    model, seconds, y = agent.model.undelayed, record["tick"] * period, record["y"]
+    model, (times, time_label), y = agent.model.undelayed, times_of(record["tick"] * period), record["y"]
     direct = model.outputs_are_states
     # A panel is a label, the row that makes its value of a state, and the output that shows it.
     views = [(agent.model.label(i), row, i if direct else None) for i, row in enumerate(np.eye(model.n))]
-    views = ([] if direct else [(f"output {i + 1}", row, i) for i, row in enumerate(model.C)]) + views
+    views = ([] if direct else [(model.output_label(i), row, i) for i, row in enumerate(model.C)]) + views
     views, inputs = views[:_MOST_PANELS], min(model.m, _MOST_PANELS)
     figure, panels = panels_figure(len(views) + inputs, f"Recorded run of {agent.name}")
     for axes, (label, row, output) in zip(panels, views, strict=False):
         if output is not None:
-            draw_released(axes, seconds, y[:, output], ORANGE)
+            draw_released(axes, times, y[:, output], ORANGE)
         if "estimate" in record:
-            axes.plot(seconds, record["estimate"] @ row, color=BLUE, lw=1, label="the cloud's estimate")
+            axes.plot(times, record["estimate"] @ row, color=BLUE, lw=1, label="the cloud's estimate")
         if "measured" in record and output is not None:
-            axes.plot(seconds, record["measured"][:, output], color=INK, lw=1, label="true")
+            axes.plot(times, record["measured"][:, output], color=INK, lw=1, label="true")
         if "x" in record:
-            axes.plot(seconds, record["x"] @ row, color=INK, lw=1, label="true")
-        label_time(axes, label)
+            axes.plot(times, record["x"] @ row, color=INK, lw=1, label="true")
+        label_axes(axes, time_label, label)
     for number, axes in enumerate(panels[len(views) :]):
-        axes.plot(seconds, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
-        label_time(axes, model.input_label(number))
-    shade_fallback(panels, seconds, record["fallback"])
+        axes.plot(times, record["u"][:, number], color=GREEN, lw=1, label="applied input", drawstyle="steps-post")
+        label_axes(axes, time_label, model.input_label(number))
+    shade_fallback(panels, times, record["fallback"])
     return with_legend(figure)

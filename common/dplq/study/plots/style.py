@@ -13,10 +13,11 @@ from dplq.algebra.arrays import Array
 SMOOTHING_TICKS = 30
 BLUE, ORANGE, GREEN, GREY, INK = "#0072b2", "#d55e00", "#009e73", "#a8a8a8", "#1a1a1a"
 ERROR_UNITS = "(state units)²"
+_TIME_UNITS = (("days", 86400, 4), ("h", 3600, 3), ("min", 60, 5))  # each is used above that many of it
 
 
-def panels_figure(panels: int, title: str, height: float = 2.3) -> tuple[Figure, list[Axes]]:
-    columns = min(panels, 2)
+def panels_figure(panels: int, title: str, height: float = 2.3, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    columns = min(panels, columns)
     rows = math.ceil(panels / columns)
     figure = pyplot.figure(figsize=(9.6, (height if panels > 1 else 3.4) * rows + 0.8), layout="constrained")
     figure.suptitle(title, parse_math=False)
@@ -27,8 +28,8 @@ def panels_figure(panels: int, title: str, height: float = 2.3) -> tuple[Figure,
     return figure, axes
 
 
-def label_time(axes: Axes, label: str) -> None:
-    axes.set_xlabel("time (s)")
+def label_axes(axes: Axes, time_label: str, label: str) -> None:
+    axes.set_xlabel(time_label)
     axes.set_ylabel(label, parse_math=False)
 
 
@@ -67,4 +68,5 @@ def moving_average(values: Array) -> Array:
 
 
 def times_of(seconds: Array) -> tuple[Array, str]:
-    return (seconds / 3600, "time (h)") if seconds[-1] > 3 * 3600 else (seconds, "time (s)")
+    unit, size = next(((unit, size) for unit, size, least in _TIME_UNITS if seconds[-1] > least * size), ("s", 1))
+    return seconds / size, f"time ({unit})"
