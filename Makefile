@@ -46,7 +46,7 @@ picture: .venv/.dev
 	$(BIN)/python docs/live.py
 	@work=$$(mktemp -d) && trap 'rm -r $$work' EXIT && \
 	draw() { name=$$1 figure=$$2 && shift 2 && \
-		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/$$name.png; } && \
+		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/images/$$name.png; } && \
 	draw tradeoff tradeoff ten-area && \
 	draw thermostat states thermostat && \
 	draw homes total homes && \

@@ -17,6 +17,6 @@ with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         url = next(found[0] for line in run.stderr if (found := re.search(r"http://\S+", line)))
         with opened(url, 1100, 430) as page:
             plotted(page, "cloud", 330)
-            page.screenshot(path=HERE / "live.png")
+            page.screenshot(path=HERE / "images" / "live.png")
     finally:
         run.send_signal(signal.SIGINT)

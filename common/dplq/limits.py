@@ -1,4 +1,4 @@
-"""Every size limit, in one place. docs/limits.md explains them."""
+"""Every size limit, in one place. docs/reference/limits.md explains them."""
 
 MIB = 2**20
 

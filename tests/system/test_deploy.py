@@ -138,7 +138,7 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, progra
 
 
 def test_the_manuals_steps_for_separate_hosts_work_word_for_word(image, afterwards):
-    manual = (ROOT / "docs" / "deployment.md").read_text()
+    manual = (ROOT / "docs" / "guides" / "deployment.md").read_text()
     steps = re.findall(r"```sh\n# On (\S+)\n(.*?)```", manual, re.DOTALL)
     hosts = {host: f"{NAME}-{host}" for host, _ in steps}
     docker("network", "create", "--internal", NAME)

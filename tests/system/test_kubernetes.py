@@ -17,7 +17,7 @@ pytestmark = pytest.mark.deploy
 RELEASED = "d07365b"
 MANUAL = {
     section.partition("\n")[0]: [block.splitlines() for block in re.findall(r"```sh\n(.*?)```", section, re.DOTALL)]
-    for section in re.split(r"(?m)^#+ ", (ROOT / "docs" / "kubernetes.md").read_text())[1:]
+    for section in re.split(r"(?m)^#+ ", (ROOT / "docs" / "guides" / "kubernetes.md").read_text())[1:]
 }
 FETCH = "import sys, urllib.request as r; print(r.urlopen(sys.argv[1]).read().decode())"
 STATUS = "kubectl exec deployment/page -- dplq status /bundle --cloud cloud --json"

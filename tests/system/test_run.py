@@ -249,7 +249,10 @@ def test_help_gives_flags_no_type(cli):
 def test_the_package_holds_the_proto_and_the_manuals_digest_is_right():
     shipped = importlib.resources.files("dplq.wire") / "control.proto"
     assert shipped.read_bytes() == (ROOT / "proto" / "dplq" / "wire" / "control.proto").read_bytes()
-    page, model = (ROOT / "docs" / "protocol.md").read_text(), dplq.Model([[1, 0.5], [0, 1]], [0, 1], C=[1, 0], W=0.25)
+    page, model = (
+        (ROOT / "docs" / "reference" / "protocol.md").read_text(),
+        dplq.Model([[1, 0.5], [0, 1]], [0, 1], C=[1, 0], W=0.25),
+    )
     values = [float(word) for word in re.search(r"(?m)^values +(.*)", page)[1].split()]
     digest = hashlib.sha256(struct.pack(f"<{len(values)}d", *values)).digest()
     for word, options in (

@@ -1,6 +1,6 @@
 # The case study of "Differentially Private LQ Control" (Yazdani, Jones, Leahy and Hale):
-# ten power areas under load frequency control. docs/method.md says which numbers are the paper's.
-# It is Algorithm 1, under which no physical event is hidden here. docs/feedback.md compares local feedback.
+# ten power areas under load frequency control. docs/background/method.md says which numbers are the paper's.
+# It is Algorithm 1, under which no physical event is hidden here. docs/guides/modes.md compares local feedback.
 version: 1
 period: 0.1                 # seconds per tick
 
