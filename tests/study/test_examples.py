@@ -60,7 +60,7 @@ def test_two_areas_bring_frequency_and_tie_flow_back_after_a_load_step(processes
 
 
 def test_the_manuals_first_loop_holds_its_set_point(cli, tmp_path):
-    page = (ROOT / "docs" / "guides" / "plants.md").read_text()
+    page = (ROOT / "docs" / "guides" / "set-points.md").read_text()
     (tmp_path / "room.yaml").write_text(re.search(r"```yaml\n(version.*?)```", page, re.DOTALL)[1])
     scenario = dplq.load(tmp_path / "room.yaml")
     assert not [note for note in dplq.analyze(scenario).notes if "will settle" in note or "harm" in note]

@@ -1,4 +1,4 @@
-"""The room of docs/guides/plants.md as a simulator, with a sensor that can be coarse, stick or glitch."""
+"""The room of docs/guides/set-points.md as a simulator, with a sensor that can be coarse, stick or glitch."""
 
 import numpy as np
 from scipy.linalg import expm
