@@ -184,7 +184,8 @@ def write(scenario: dplq.Scenario, content: Content, out: Path, figures: Path | 
             if figures:
                 write_atomically(make_folder(figures) / f"{part.name}.{form}", files[form])
         png = base64.b64encode(files["png"]).decode()
-        parts.append({"png": png, "title": part.figure.get_suptitle(), "caption": part.caption})
+        place = len(parts) if any("png" in other for other in parts) else 0  # the first picture opens the page
+        parts.insert(place, {"png": png, "title": part.figure.get_suptitle(), "caption": part.caption})
         pyplot.close(part.figure)
     if lacks_glyphs:
         log.warning("No installed font has all characters of your labels. Install Noto Sans CJK, or rename them.")

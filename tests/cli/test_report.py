@@ -157,8 +157,9 @@ def test_one_site_and_an_epsilon_that_hides_nothing_are_said_plainly(cli, tmp_pa
     assert re.match("Nothing is hidden.* There is only one site", parts_of(path, ticks=5, runs=2)[0])
 
 
-def test_the_report_opens_with_them(cli, tmp_path):
+def test_the_report_opens_with_a_picture_and_then_them(cli, tmp_path):
     cli("report", "starter", "--ticks", 3, "--runs", 2)
-    first = (tmp_path / "report.html").read_text().partition("<p>")[2]
+    before, _, first = (tmp_path / "report.html").read_text().partition("<p>")
+    assert (before.count("<img"), "<table" in before) == (1, False)
     assert first.startswith("Privacy costs")
     assert "<code>feedback: local</code>" in first
