@@ -2,6 +2,8 @@
 #
 # `setup` runs once, and writes each party's bundle into a volume that only that party mounts.
 # Watch it at http://localhost:8750, or with: docker compose run --rm status
+#
+# A fleet of 10,000 homes, at http://localhost:8751: docker compose up fleet
 
 x-dplq: &dplq
   image: dplq:local
@@ -27,7 +29,7 @@ services:
   setup:
     image: dplq:local
     pull_policy: build
-    build:
+    build: &build
       context: ..
       dockerfile: deploy/Dockerfile
       args:
@@ -80,6 +82,16 @@ services:
     depends_on: []
     entrypoint: [dplq, status, /bundle]
     volumes: ["operator-bundle:/bundle:ro"]
+
+  # All its parties are processes in this one container, and run faster than real time.
+  fleet:
+    image: dplq:local
+    pull_policy: build
+    build: *build
+    profiles: [fleet]
+    command: [run, fleet, --web, "0.0.0.0:${DPLQ_FLEET_PORT:-8751}"]
+    cap_drop: [ALL]
+    ports: ["127.0.0.1:${DPLQ_FLEET_PORT:-8751}:${DPLQ_FLEET_PORT:-8751}"]
 
   north-1: {<<: *area, volumes: ["north-1-bundle:/bundle:ro", "north-1-state:/state"]}
   north-2: {<<: *area, volumes: ["north-2-bundle:/bundle:ro", "north-2-state:/state"]}

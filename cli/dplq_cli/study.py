@@ -15,13 +15,15 @@ from dplq_cli.process import FAILED
 if TYPE_CHECKING:
     from dplq import Scenario
 
+_STARTS = {"cloud": "starter", "local": "thermostat", "pooled": "homes"}
+
 
 def init(
     example: Annotated[
         str,
         Argument(
-            help="starter, thermostat, ten-area, load-step, hidden-load, two-area, homes, platoon, building, rtu, "
-            "fleet or demand-response."
+            help="A mode: cloud (Algorithm 1), local, pooled or fleet. Or an example: starter, thermostat, ten-area, "
+            "load-step, hidden-load, two-area, homes, platoon, building, rtu or demand-response."
         ),
     ] = "starter",
     out: Annotated[Path, Option(metavar="FILE", help="The scenario file to write.")] = Path("scenario.yaml"),
@@ -32,8 +34,8 @@ def init(
     from dplq.files.scenario.reader import EXAMPLES, examples
     from dplq.files.schema import ScenarioFile
 
-    if example not in examples():
-        raise InputError(f"There is no example {example!r}. There are {', '.join(examples())}.")
+    if (example := _STARTS.get(example, example)) not in examples():
+        raise InputError(f"There is no example {example!r}. There are {', '.join([*examples(), *_STARTS])}.")
     if out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose another file with --out.")
     schema = make_folder(out.parent) / "scenario.schema.json"
@@ -41,6 +43,8 @@ def init(
     pointer = f"# yaml-language-server: $schema={schema.name}\n".encode()
     write_atomically(out, pointer + (EXAMPLES / f"{example}.yaml").read_bytes())
     print(f"Wrote {out} and {schema}. Next: dplq analyze {out}")
+    if example == "starter":
+        print("It uses Algorithm 1. For a real plant, start from `dplq init local`; for many, `pooled` or `fleet`.")
 
 
 def analyze(

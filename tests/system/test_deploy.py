@@ -137,6 +137,19 @@ def test_the_shipped_compose_file_controls_ten_areas_through_faults(base, progra
     assert all(after[name]["tick"] > before[name]["tick"] for name in AREAS)
 
 
+def test_one_more_command_runs_a_fleet(base, program, afterwards):
+    def present():
+        with suppress(OSError, KeyError, TypeError):
+            return json.loads(get(f"http://localhost:{port}/data"))["cloud"]["fleet"]["present"]
+
+    command, port = (*program, "--project-name", NAME), free_port()
+    where = {"cwd": ROOT / "deploy", "env": os.environ | {"DPLQ_BASE_IMAGE": base, "DPLQ_FLEET_PORT": str(port)}}
+    afterwards(*command, "--profile", "fleet", "down", "--volumes", "--remove-orphans", **where)
+    run(*command, "up", "--detach", "fleet", **where)
+    wait_for(lambda: present() == 10_000, "the fleet's page", seconds=240)
+    assert len(docker("ps", "--quiet", "--filter", f"label=com.docker.compose.project={NAME}").split()) == 1
+
+
 def test_the_manuals_steps_for_separate_hosts_work_word_for_word(image, afterwards):
     manual = (ROOT / "docs" / "guides" / "deployment.md").read_text()
     steps = re.findall(r"```sh\n# On (\S+)\n(.*?)```", manual, re.DOTALL)
