@@ -1,15 +1,22 @@
 PYTHON ?= python3
+PORT ?= 8750
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PROTOC = $(BIN)/python -m grpc_tools.protoc -I proto proto/dplq/wire/control.proto \
 	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1) && cp proto/dplq/wire/control.proto $(1)/dplq/wire/
 
-.PHONY: run test test-long test-exhaustive test-install test-deploy lint proto bench picture pins
+.PHONY: run fleet docs test test-long test-exhaustive test-install test-deploy lint proto bench picture pins
 
 run: .venv/.run
 	@echo "Starting ten power areas and a cloud: eleven processes, with OpenDP noise and mutual TLS."
 	@$(BIN)/dplq run
 	@echo "For the dplq command in this shell: source $(BIN)/activate"
+
+fleet: .venv/.run
+	@$(BIN)/dplq run fleet --web $(PORT)
+
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2
@@ -43,7 +50,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 picture: .venv/.dev
-	$(BIN)/python docs/live.py
+	$(BIN)/python docs/tools/screenshots.py
 	@work=$$(mktemp -d) && trap 'rm -r $$work' EXIT && \
 	draw() { name=$$1 figure=$$2 && shift 2 && \
 		$(BIN)/dplq report "$$@" --out $$work/report.html --figures $$work && cp $$work/$$figure.png docs/images/$$name.png; } && \
