@@ -46,6 +46,7 @@ def air(processes, content, *flags):
     return [columns(processes.records / f"{agent['name']}.csv", "measured")[240:, 0] for agent in content["agents"]]
 
 
+@pytest.mark.long
 def test_an_office_holds_its_set_point_in_any_weather_with_a_heater_that_is_not_as_modelled(processes):
     for temperatures in air(
         processes, offices(*((outside, heater) for outside in (-5, 12) for heater in (0.75, 1, 1.25)))

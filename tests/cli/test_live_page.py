@@ -135,6 +135,7 @@ def test_a_thousand_sites_show_as_a_tally_with_those_in_trouble_first():
         assert page.problems == []
 
 
+@pytest.mark.long
 def test_each_page_has_what_was_recorded_and_a_stuck_browser_holds_up_no_tick(processes):
     _, first, _, status = watched(processes)
     owner, operator = url_of(first), url_of(status)

@@ -76,6 +76,7 @@ def test_a_delay_of_too_many_ticks_or_below_zero_is_refused():
 
 
 @pytest.mark.parametrize("delay", [0, 600])
+@pytest.mark.long
 def test_a_heater_that_is_ten_minutes_late_holds_its_room_only_with_the_delay(processes, delay):
     shutil.copytree(ROOT / "tests" / "cases" / "plants", processes.folder, dirs_exist_ok=True)
     path = processes.folder / "dead-time.yaml"

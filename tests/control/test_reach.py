@@ -75,6 +75,7 @@ def test_and_in_random_scenarios_with_tight_input_limits(batch, monkeypatch):
 
 
 @pytest.mark.parametrize("leeway", [None, {"air": 1.5}])
+@pytest.mark.long
 def test_analyze_gives_where_the_worst_cloud_does_take_the_flat(leeway):
     scenario = flat(leeway=leeway)
     found = [drive(scenario, lambda tick, rng, by=by: by, 6000, calm=300).x[-1, 0] + 20 for by in (-100, 100)]

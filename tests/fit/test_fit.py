@@ -50,6 +50,7 @@ def test_the_noise_and_the_drift_are_those_of_the_plant():
     assert (model.measurement_noise.item(), model.drift.item()) == pytest.approx((0.05**2, 0.03**2), rel=0.3)
 
 
+@pytest.mark.long
 def test_two_inputs_and_two_outputs_give_a_scenario_that_holds_both(tmp_path):
     rng, gains = np.random.default_rng(1), np.array([[2, 0.5], [-0.3, 1]])
     u = np.column_stack([steps(rng, 1500, 30) for _ in range(2)])
@@ -103,6 +104,7 @@ def test_a_log_that_cannot_tell_is_refused(law, cause):
         dplq.fit_model(under_control(law), **COLUMNS)
 
 
+@pytest.mark.long
 def test_a_thermostats_log_gets_a_note_and_one_with_changes_of_set_point_is_fitted():
     thermostat = dplq.fit_model(under_control(lambda _, y, u, __: 2 * (y < (2.5 if u else 1.5))), **COLUMNS)
     assert "only followed the output, as under a thermostat" in thermostat.notes[0]
@@ -150,9 +152,8 @@ def test_a_heater_fitted_on_a_sine_predicts_a_step_on_another_day(reference_data
     assert np.sqrt(np.mean((errors - starts @ np.linalg.lstsq(starts, errors)[0]) ** 2)) < 0.6
 
 
-@pytest.mark.parametrize(
-    ("weather", "day"), [(True, {}), pytest.param(False, {"outside": -5, "heater": 0.8}, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("weather", "day"), [(True, {}), (False, {"outside": -5, "heater": 0.8})])
+@pytest.mark.long
 def test_an_office_fitted_from_a_week_is_held_at_its_set_point_with_no_offset(processes, cli, weather, day):
     flags = (
         "--time",

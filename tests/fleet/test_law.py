@@ -99,6 +99,7 @@ def test_simulate_sets_them_beside_the_other_schemes(reference_data, cli):
     assert result["fleet"]["input_use"]["fleet"] < 0.55 * result["fleet"]["input_use"]["alone"]
 
 
+@pytest.mark.long
 def test_calibrate_finds_the_size_and_the_duration_at_which_a_whole_simulation_meets_the_error(tmp_path):
     content = batteries(3000, privacy={"epsilon": 1, "delta": 1e-5, "duration": 86400})
     content["fleet"]["totals"]["power"]["target"] = {"values": [0, 300, -300, 0], "sample_period": 28800}

@@ -22,6 +22,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.long
 def test_a_run_releases_the_true_total_with_the_stated_noise(processes, cli):
     path = written(processes.folder, batteries(300, privacy={"epsilon": 20, "delta": 1e-5, "duration": 600}))
     result = processes.dplq("run", path, "--ticks", 400, "--out", "out", "--record", "home-7", "--json").result()
@@ -36,6 +37,7 @@ def test_a_run_releases_the_true_total_with_the_stated_noise(processes, cli):
     assert {path.stem for path in (processes.folder / "figures").iterdir()} == {"total-power", "run-home-7"}
 
 
+@pytest.mark.long
 def test_in_real_time_anyone_can_be_killed_and_the_ledger_never_counts_too_few(processes, cli):
     processes.deploy(batteries(2, period=0.2))
     cloud = processes.cloud("--out", processes.records)
@@ -65,6 +67,7 @@ def test_in_real_time_anyone_can_be_killed_and_the_ledger_never_counts_too_few(p
     assert ledger["fleet"]["reports"] >= sum(row["members"] == "2" for row in table)
 
 
+@pytest.mark.long
 def test_a_simulator_off_its_model_is_steered_within_its_leeway_and_its_ledger_is_exact(processes):
     content = room(gain=0.8, swing=0.5)
     member = {key: content["agents"][0][key] for key in ("name", "model", "private")}
@@ -97,6 +100,7 @@ def test_a_simulator_off_its_model_is_steered_within_its_leeway_and_its_ledger_i
     assert "simulator would start again" in processes.agent("room").ends(2).log
 
 
+@pytest.mark.long
 def test_other_terms_or_keyholders_are_refused_by_name_and_need_the_owners_word(processes):
     processes.deploy(batteries(2))
     agents, holders = processes.deployed / "agents", processes.deployed / "keyholders"
@@ -122,6 +126,7 @@ def test_other_terms_or_keyholders_are_refused_by_name_and_need_the_owners_word(
     sums(processes, 1)
 
 
+@pytest.mark.long
 def test_a_fleets_parties_and_a_cloud_without_one_refuse_each_other(processes, tmp_path):
     processes.deploy(batteries(1))
     shutil.move(processes.deployed, fleet := tmp_path / "fleet")
