@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 
 from dplq.errors import InputError
 from dplq.files.disk import accessing, make_folder, read_bytes, require_version, write_atomically
@@ -22,7 +22,7 @@ def read_dispatches(folder: Path) -> list[Order]:
     data = read_bytes(path)
     try:
         require_version(path, (content := json.loads(data))["version"], VERSION)
-        return TypeAdapter(list[Order]).validate_python(content["dispatches"])
+        return TypeAdapter(list[Order], config=ConfigDict(allow_inf_nan=False)).validate_python(content["dispatches"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError):

@@ -105,6 +105,20 @@ def test_no_short_row_is_lost_wherever_it_stands(tmp_path, short, labelled):
     ]
 
 
+def test_short_rows_are_kept_beside_a_total_a_first_gap_or_a_row_of_units(tmp_path):
+    def read(name, change, **keys):
+        return disturbance(saved(tmp_path, change((CASES / name).read_text())), **keys).values.tolist()
+
+    keys = CHANGED | {"column": "current_temperature"}
+    whole = read("short-rows-first.csv", str, **keys)
+    assert read("short-rows-first.csv", lambda text: text + "Total,,,200,,,,160\n", **keys) == whole
+    assert read("short-rows-first.csv", lambda text: text.replace(",15,", ",,"), **keys) == [whole[1], *whole[1:]]
+    with pytest.raises(dplq.InputError, match=":2: 'about 15' is not a finite number"):
+        read("short-rows-first.csv", lambda text: text.replace(",15,", ",about 15,"), **keys)
+    keys = {"column": "USAGE (kWh)", "time": ["DATE", "START TIME"]}
+    assert read("notes-left-off.csv", lambda text: text.replace("NOTES\n", "NOTES\n,,,,kWh,\n"), **keys)[0] == 0.31
+
+
 def test_one_row_that_has_lost_a_cell_is_still_refused(tmp_path):
     rows = [f"{time},7" + ("" if hour == 5 else ",1") for hour, time in enumerate(HOURS)]
     with pytest.raises(dplq.InputError, match=":7: this row has 2 cells"):

@@ -132,7 +132,7 @@ def test_the_first_version_of_the_stored_dispatches_opens_and_damage_is_named(tm
         True,
         True,
     )
-    (path := state / "dispatches.json").write_text(path.read_text().replace("20.0", '"x"'))
+    (path := state / "dispatches.json").write_text(path.read_text().replace("20.0", "NaN"))
     with pytest.raises(dplq.InputError, match="is damaged"):
         read_dispatches(state)
 

@@ -124,9 +124,9 @@ class Table:
 
     def _widen_to_header(self) -> None:
         """Where most rows leave off cells that have names. The name over the times shows that the rest line up."""
-        names = next(reversed(self.header.values()), [])
-        if len(names) > self.width and names[-1] and self._stamped and _TIME.search(names[self._stamped[0]]):
-            self.width, self.kinds = len(names), self.kinds + [Kind.GAP] * (len(names) - self.width)
+        for names in list(self.header.values())[-2:]:  # a row of units may follow them
+            if len(names) > self.width and names[-1] and self._stamped and _TIME.search(names[self._stamped[0]]):
+                self.width, self.kinds = len(names), self.kinds + [Kind.GAP] * (len(names) - self.width)
 
     def _leave_off_empty_cells(self) -> Mask:
         """One short row alone may have lost a cell anywhere, unless the other rows have empty cells too."""
@@ -157,7 +157,9 @@ class Table:
             most = statistics.multimode(found) or [Kind.GAP]
             kinds.append(min(most, key=lambda kind: kind.value))
         if self.grid.delimiter != " ":
-            self._stamped = [i for i, cell in enumerate(rows[-1]) if kinds[i] == Kind.STAMP and is_stamp(cell)]
+            self._stamped = [
+                i for i, cell in enumerate(rows[len(rows) // 2]) if kinds[i] == Kind.STAMP and is_stamp(cell)
+            ]
         return width, kinds
 
     def _start(self, head: list[list[str]], name: str | None) -> int:
@@ -168,6 +170,9 @@ class Table:
             if name and may_name and holds(cells, name):
                 after, start = place + 1, self._first_data(head, place + 1)
                 break
+        # Below the names, a short row that has its time is data, even without a number.
+        while start > after and self._is_short(head[start - 1]) and any(map(self.fits, head[: start - 1])):
+            start -= 1
         # A first row of the wrong width is a faulty row, and no title.
         while start > after and not self.fits(head[start - 1]) and self._starts_as_data(head[start - 1]):
             if len(head[start - 1]) == 1 and not any(map(self.fits, head[: start - 1])):
