@@ -1,6 +1,7 @@
 """The command that makes a scenario from a log."""
 
 import io
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -41,8 +42,10 @@ def fit(
     from dplq_cli import terminal
 
     picture = out.with_suffix(".png")
-    if out.exists() or out == picture:
-        raise dplq.InputError(f"{out} exists or is a picture's name, and is left as it is. Choose another --out.")
+    if out.exists():
+        raise dplq.InputError(f"{out} exists, and is left as it is. Remove it, or choose another --out.")
+    if out == picture:
+        raise dplq.InputError(f"--out names the scenario, so give it a name such as {out.stem}.yaml.")
     require_replaceable(picture, b"PNG", "picture")
     given = _series_keys(keys or []) | ({"hold": True} if hold else {})
     found = dplq.fit_model(
@@ -119,5 +122,8 @@ def _summary(found: "Fit", out: Path, picture: Path) -> Iterator[Block]:
         rows.append(("… RMS error on the end", f"{error}; guessing its mean gives {figure(each.rms_of_mean, 3)}"))
     held = len(found.measured) - found.fitted_ticks
     yield Table(f"Fitted to {found.fitted_ticks:,} ticks, and tried in free run on the last {held:,}", ["", ""], rows)
+    yield "Each gain is in the output's unit for one unit of that column, with two standard errors."
+    if gaps := sum(math.isnan(sum(row)) for row in found.measured.tolist()):
+        yield f"{gaps:,} ticks lack a reading, and are left out. After a long gap, the free run starts again."
     yield from found.notes
     yield f"Wrote {out} and {picture}. Give it your set point and your plant. Next: dplq analyze {out}"

@@ -75,6 +75,8 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
     for name in chosen:
         agent = recorded.find(name)[0]
         caption = _STATES_CAPTIONS[agent.feedback if scenario.pool_of(name) is None else "pooled"]
+        if (unsettled := max(each.settling_ticks for each in analysis.agents)) > ticks / 4:
+            caption += f" For the first {unsettled:,} ticks a filter is settling, and the cloud gets only noise."
         yield Picture(
             "states" if len(chosen) == 1 else f"states-{name}", plots.states_figure(simulation, name), caption
         )
@@ -86,7 +88,8 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
             scenario.with_epsilon(_NO_PRIVACY), ticks=ticks, runs=1, seed=seed, record=True, agents=names, compare=False
         )
         yield tracking_table(simulation, trusted, chosen)
-    yield from simulation.notes
+        yield "Either column can be the lower, since coordination trades a little of this distance for cheaper inputs."
+    yield from (note for note in simulation.notes if not note.startswith("With `drift`"))  # no such costs are shown
     yield Picture("tradeoff", plot_tradeoff(scenario), "Exact long-run values, with every ε moved together.")
     if not drifts:  # the exact costs are then a twin's, and a simulated plant's are something else
         yield from _cross_check(scenario, analysis, ticks, runs, seed)

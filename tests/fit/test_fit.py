@@ -33,6 +33,15 @@ def test_the_steady_gain_is_found_through_noise_gaps_and_dead_time(tmp_path, see
     assert fit.notes == []
 
 
+def test_dead_time_is_found_where_one_lag_alone_would_hide_it():
+    """Air and walls: a quick mode beside a slow one, which a first-order fit can follow only with no delay."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(0, 20, 20), 120)
+    y = sum(signal.lfilter([0] * 6 + [gain / lag], [1, 1 / lag - 1], u) for gain, lag in ((0.3, 10), (0.2, 130)))
+    fit = dplq.fit_model({"t": 60 * np.arange(len(u)), "u": u, "y": y + 0.05 * rng.normal(size=len(u))}, **COLUMNS)
+    assert (fit.model.delay, fit.outputs[0].order) == (300, 2)
+
+
 def test_the_end_is_held_back():
     log, _, _ = known_plant(0, 1, ticks=1000)
     other = log | {"y": log["y"] + 100 * (log["t"] > 8100)}
@@ -118,7 +127,7 @@ def test_a_thermostats_log_gets_a_note_and_one_with_changes_of_set_point_is_fitt
         (30, {}, "too short: it has (29|30) readings"),
         (900, {"period": 1000}, "too short: .* at a period of 1000 s"),
         (900, {"period": 1}, "period is 1 s, but the log's rows are 10 s apart"),
-        (900, {"outputs": "air"}, "is 'air', but .* has the columns 't', 'u', 'y'"),
+        (900, {"outputs": "air"}, "a column's name is 'air', but .* has the columns 't', 'u', 'y'"),
         (900, {"disturbances": "u"}, "no column twice"),
         (900, {"disturbances": "twice"}, "u only moves with twice"),
         (900, {"order": 7}, "order must be at most 6"),

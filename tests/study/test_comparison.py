@@ -72,3 +72,13 @@ def test_simulate_says_when_drift_gives_a_battery_a_higher_peak_than_no_battery(
 def test_and_says_nothing_where_control_helps(name):
     run = dplq.simulate(dplq.load(name), ticks=400, runs=5, seed=0)
     assert (run.notes, run.cost_without_control > run.cost) == ([], True)
+
+
+def test_simulate_and_calibrate_say_what_their_figures_leave_out():
+    scenario = dplq.load("thermostat")
+    settling = dplq.analyze(scenario).agents[0].settling_ticks
+    short, long = (dplq.simulate(scenario, ticks=n + 1, warmup=n, runs=1, seed=0).notes for n in (0, settling))
+    assert [f"first {settling} ticks" in str(notes) for notes in (short, long)] == [True, False]
+    assert "can't be set beside" in long[-1]
+    areas = dplq.load("ten-area")
+    assert ["With no cloud" in str(dplq.calibrate_cost(areas, cap).notes) for cap in (6.5e6, 6.3425e6)] == [True, False]

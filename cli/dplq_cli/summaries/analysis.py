@@ -48,8 +48,8 @@ def of_analysis(scenario: "Scenario", analysis: "Analysis") -> Iterator[Block]:
         yield "The paper's theorems assume Algorithm 1, so they don't apply with local feedback."
     late = "a whole period or more" if analysis.delay_margin == 1 else f"{analysis.delay_margin:.2f} of a period"
     yield (
-        f"Inputs may be late by {late} before a loop is unstable. All other figures assume no delay, and that "
-        "agents are coupled only through the cost."
+        f"Inputs may be late by {late} before a loop is unstable. All other figures assume no delay in the "
+        "network, and that agents are coupled only through the cost."
     )
     shares = [
         (counted(a.name, a.count), figure(a.mse_posterior), figure(a.cost_of_privacy), f"{a.share:.1%}")

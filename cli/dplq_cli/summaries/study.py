@@ -46,6 +46,8 @@ def of_error_calibration(result: "ErrorCalibration") -> Iterator[Block]:
 
 def of_simulation(simulation: "Simulation") -> Iterator[Block]:
     values = simulation.to_dict()
+    if abs(simulation.cost_of_privacy or 0) < 1e-12 * simulation.cost:  # rounding
+        values |= {"cost_of_privacy": 0, "cost_of_privacy_stderr": 0}
     rows = [(label, figure(values[key]), figure(values[f"{key}_stderr"], 2)) for key, label in _SIMULATED.items()]
     rows.append(("cost without control", figure(simulation.cost_without_control), ""))
     title = f"Simulated: {simulation.runs:,} runs of {simulation.ticks:,} ticks, seed {simulation.seed}"

@@ -205,9 +205,9 @@ def _notes(fitted: Samples, output: int, found: Dynamics, result: OutputFit) -> 
     if found.delay < 0 and not output:
         yield "Each row's inputs have already acted on its outputs, so they are taken as set one period earlier."
     if result.time_constants[0] > len(fitted) * fitted.period / 3:
-        yield f"The log is too short to see {result.name} settle, so its steady gain is an extrapolation."
+        yield f"The log is too short to see {result.name} settle, or lacks a disturbance. Its steady gain is a guess."
     elif (unsure := doubt(fitted, output, found)) > _DOUBTFUL:
-        yield f"The steady gain of {result.name} is uncertain by {unsure:.0%}. Log larger or longer steps."
+        yield f"The steady gain of {result.name} has a standard error of {unsure:.0%}. Log larger steps."
     if result.rms_error > 0.7 * result.rms_of_mean:
         yield f"The model predicts {result.name} little better than its mean does. Is a disturbance missing?"
 

@@ -38,7 +38,7 @@ def read_signals(
     try:
         found = columns_from(Path(log), source, list(columns), {})
     except InputError as error:
-        error.key = ("a column",) if error.key in (("column",), ("columns",)) else error.key
+        error.key = ("a column's name",) if error.key in (("column",), ("columns",)) else error.key
         raise
     signals = []
     for series in found:

@@ -37,9 +37,14 @@ def search(samples: Samples, output: int, orders: tuple[int, ...], delay: int | 
     delays = range(-1, most + 1) if delay is None else range(delay, delay + 1)
     found: list[Dynamics] = []
     for order in range(1, max(orders) + 1):
-        found.append(_of_order(some, output, order, delays, found[-1] if found else None))
-        # A lower order takes lags for dead time, so a higher one needs no more. With a sine it could flip the gain.
-        delays = range(delays.start, min(delays.stop, found[-1].delay + 3))
+        lower = found[-1] if found else None
+        # A lower order mostly takes lags for dead time. More than it found must fit clearly better, since with a sine
+        # as the input, half a cycle more would fit as well and flip the gain.
+        split = min(delays.stop, lower.delay + 3) if lower else delays.stop
+        found.append(_of_order(some, output, order, range(delays.start, split), lower))
+        if split < delays.stop:
+            later = _of_order(some, output, order, range(split, delays.stop), lower)
+            found[-1] = later if later.variance < _LEAST_GAIN * found[-1].variance else found[-1]
     best, *others = (found[order - 1] for order in orders)
     for other in others:
         best = other if _is_better(other, best) and _is_as_sure(some, output, other, best) else best
@@ -72,7 +77,9 @@ def _of_order(samples: Samples, output: int, order: int, delays: range, lower: D
 
     lags, known = np.geomspace(0.3, len(samples) / 2, 7), lower.poles if lower else np.zeros(0)
     shapes = [shape_of(np.append(known, math.exp(-1 / lag))) for lag in lags]
-    tried = sorted({delays[0], *delays[1:2], *delays[1::4], lower.delay if lower else delays[0]})
+    tried = sorted(
+        {delays[0], *delays[1:2], *delays[1::4], lower.delay if lower and lower.delay in delays else delays[0]}
+    )
     starts = [best([fitted(shape, delay) for delay in tried]) for shape in shapes]
     starts = sorted(starts, key=lambda fit: fit.variance)[: 1 + 2 * bool(lower)]
     starts.append(best([fitted(arx_shape(samples, output, order, delay), delay) for delay in tried]))

@@ -11,7 +11,7 @@ from dplq.algebra.arrays import Array, as_array
 from dplq.control.design import Scenario
 from dplq.errors import InputError
 from dplq.study import theorems
-from dplq.study.costs import Prices, least_error, left_out, posterior_mse
+from dplq.study.costs import Prices, least_error, left_out, posterior_mse, without_cloud
 from dplq.study.smoother import smoothed_mse
 
 LEAST, MOST = 1e-6, 1e9
@@ -78,7 +78,9 @@ def calibrate_cost(scenario: Scenario, max_cost: float, *, per_agent: bool = Fal
     printed = theorems.attempt(lambda: theorems.epsilon_for_cost(scenario, prices, cap), "reason", reasons)
     agents = _least_sum(scenario, cap, epsilon) if per_agent else None
     paper = {"epsilon": printed, "reason": reasons.get("reason")}
-    return CostCalibration(epsilon, cost(epsilon), agents, paper, _notes(scenario, epsilon))
+    alone = without_cloud(scenario)
+    notes = [f"With no cloud the cost is {alone:.6g}, which meets the cap and releases nothing."] * (alone <= cap)
+    return CostCalibration(epsilon, cost(epsilon), agents, paper, _notes(scenario, epsilon) + notes)
 
 
 def calibrate_mse(scenario: Scenario, low: float, high: float) -> ErrorCalibration:
