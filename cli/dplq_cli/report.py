@@ -89,7 +89,7 @@ def simulated(scenario: dplq.Scenario, names: Sequence[str], ticks: int | None, 
         )
         yield tracking_table(simulation, trusted, chosen)
         yield "Either column can be the lower, since coordination trades a little of this distance for cheaper inputs."
-    yield from (note for note in simulation.notes if not note.startswith("With `drift`"))  # no such costs are shown
+    yield from simulation.notes
     yield Picture("tradeoff", plot_tradeoff(scenario), "Exact long-run values, with every ε moved together.")
     if not drifts:  # the exact costs are then a twin's, and a simulated plant's are something else
         yield from _cross_check(scenario, analysis, ticks, runs, seed)

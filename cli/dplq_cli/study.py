@@ -132,6 +132,7 @@ def simulate(
     import dplq
     from dplq.files.records import simulation_recorder
     from dplq.problem.recorded import Tick
+    from dplq.study.cross_check import unlike_exact
     from dplq_cli import terminal
     from dplq_cli.summaries.study import of_simulation
 
@@ -151,7 +152,7 @@ def simulate(
         simulation = dplq.simulate(
             scenario, ticks=ticks, runs=runs, seed=seed, warmup=warmup, watch=watch, agents=named
         )
-    terminal.present(simulation.to_dict(), of_simulation(simulation), as_json)
+    terminal.present(simulation.to_dict(), [*of_simulation(simulation), *unlike_exact(scenario, warmup)], as_json)
 
 
 def _simulate_fleet(

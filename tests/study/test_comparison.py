@@ -74,11 +74,11 @@ def test_and_says_nothing_where_control_helps(name):
     assert (run.notes, run.cost_without_control > run.cost) == ([], True)
 
 
-def test_simulate_and_calibrate_say_what_their_figures_leave_out():
+def test_simulate_and_calibrate_say_what_their_figures_leave_out(cli):
     scenario = dplq.load("thermostat")
     settling = dplq.analyze(scenario).agents[0].settling_ticks
-    short, long = (dplq.simulate(scenario, ticks=n + 1, warmup=n, runs=1, seed=0).notes for n in (0, settling))
-    assert [f"first {settling} ticks" in str(notes) for notes in (short, long)] == [True, False]
-    assert "can't be set beside" in long[-1]
+    short, long = (cli("simulate", "thermostat", "--ticks", n + 1, "--warmup", n, "--runs", 1) for n in (0, settling))
+    assert [f"first {settling} ticks" in text for text in (short, long)] == [True, False]
+    assert "can't be set beside" in long
     areas = dplq.load("ten-area")
     assert ["With no cloud" in str(dplq.calibrate_cost(areas, cap).notes) for cap in (6.5e6, 6.3425e6)] == [True, False]

@@ -11,7 +11,7 @@ from dplq.problem.agent import Agent
 from dplq.problem.recorded import Tick
 from dplq.study.simulation import Simulation, simulate
 
-_LEFT_OF_START = 1e-3
+_LEFT_OF_START, _SLOW_TO_SETTLE = 1e-3, 50
 _MOST_TICKS, _MOST_VALUES = 5000, 100_000_000
 
 
@@ -52,3 +52,19 @@ def _settling_ticks(scenario: Scenario) -> int:
     slowest = max(scenario.controller.spectral_radius, *(np.abs(np.linalg.eigvals(step)).max() for step in filters))
     ticks = math.log(_LEFT_OF_START) / math.log(min(max(slowest, 0.5), 1 - 1e-9))
     return math.ceil(ticks) + max(cohort.loop.settling_ticks for cohort in scenario.cohorts)
+
+
+def unlike_exact(scenario: Scenario, warmup: int) -> list[str]:
+    """Why a simulation of the scenario as it stands will differ from the exact figures."""
+    notes, settling = [], max(cohort.loop.settling_ticks for cohort in scenario.cohorts)
+    if settling > max(warmup, _SLOW_TO_SETTLE):
+        notes.append(
+            f"For its first {settling:,} ticks the cloud can't coordinate, while a site's filter settles. Long-run "
+            "figures need a longer warm-up than that."
+        )
+    if any(agent.drifts for agent in scenario.agents):
+        notes.append(
+            "With `drift`, these costs can't be set beside those of `analyze`. These count the whole input, under "
+            "the recorded loads. Those leave out the steady input, and assume a load that wanders as `drift` says."
+        )
+    return notes

@@ -22,8 +22,6 @@ from dplq.study.non_private import NonPrivateLoop
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SLOW_TO_SETTLE = 50
-
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
@@ -143,24 +141,8 @@ def simulate(
     notes = _worse_than_none("the cost", costs / counted, idle_costs / counted)
     if any(any(agent.series) for agent in scenario.agents):  # a recorded load has peaks that mean something
         notes += _worse_than_none("the states' cost e'Qe on the worst tick", peaks, idle_peaks)
-    notes += _unlike_exact(scenario, warmup)
     without_control = _mean(idle_costs / counted)[0] if compare else None
     return Simulation(ticks, runs, seed, *averages, scenario, history, recorded, without_control, notes)
-
-
-def _unlike_exact(scenario: Scenario, warmup: int) -> list[str]:
-    notes, settling = [], max(cohort.loop.settling_ticks for cohort in scenario.cohorts)
-    if settling > max(warmup, _SLOW_TO_SETTLE):
-        notes.append(
-            f"For its first {settling:,} ticks the cloud can't coordinate, while a site's filter settles. Long-run "
-            "figures need a longer warm-up than that."
-        )
-    if any(agent.drifts for agent in scenario.agents):
-        notes.append(
-            "With `drift`, these costs can't be set beside those of `analyze`. These count the whole input, under "
-            "the recorded loads. Those leave out the steady input, and assume a load that wanders as `drift` says."
-        )
-    return notes
 
 
 def _worse_than_none(what: str, controlled: Array, uncontrolled: Array) -> list[str]:
