@@ -11,7 +11,7 @@ from dplq.fleet.controller import FleetController
 from dplq.fleet.design import check_design
 from dplq.fleet.member import HeldInput
 from support.fleets import batteries, loaded, measured
-from support.scenarios import definite, first_quick
+from support.scenarios import definite, document, first_quick, written
 
 PRIVATE = {"epsilon": 1, "delta": 1e-5, "duration": 10, "keyholders": ["k"]}
 
@@ -167,3 +167,16 @@ def test_an_open_end_or_no_limit_is_as_one_that_is_far_away(tmp_path, limits):
         return dplq.simulate_fleet(loaded(tmp_path, content), ticks=50, seed=0, compare=False).cases["fleet"].totals
 
     assert totals(limits) == pytest.approx(totals({"charge": [-1000, 1000]}))
+
+
+@pytest.mark.long
+def test_analyze_gives_the_error_of_each_member_alone_and_says_when_that_is_better(tmp_path):
+    content = document("fleet")
+    content["fleet"]["privacy"]["epsilon"] = 0.4
+    analysis = dplq.analyze_fleet(scenario := dplq.load(written(tmp_path, content)))
+    whole = dplq.simulate_fleet(scenario, seed=0, warmup=48).rms_error["power"]
+    assert analysis.totals["power"].rms_error_alone == pytest.approx(whole["alone"], rel=0.1)
+    assert "Each member alone follows power better" in analysis.notes[0]
+    del content["fleet"]["totals"]["power"]["target"]
+    content["agents"][0]["count"] = 10
+    assert "too small for power" in dplq.analyze_fleet(dplq.load(written(tmp_path, content))).notes[0]

@@ -31,11 +31,11 @@ def of_fleet_analysis(scenario: "Scenario", analysis: "FleetAnalysis") -> Iterat
         (
             _label(scenario, name),
             figure(t.noise, 6),
-            *(figure(v, 3) for v in (t.noise_per_member, t.rms_error, t.rms_error_no_cloud)),
+            *(figure(v, 3) for v in (t.noise_per_member, t.rms_error, t.rms_error_alone, t.rms_error_no_cloud)),
         )
         for name, t in analysis.totals.items()
     ]
-    columns = ["total", "noise σ", "noise a member", "RMS error a member", "with no cloud"]
+    columns = ["total", "noise σ", "noise a member", "RMS error a member", "each alone", "with no cloud"]
     yield Table(f"{analysis.members:,} members", columns, rows)
     yield "The noise is exact. The errors are simulated, on a sample that stands for all members."
     spans = [(span, figure(epsilon, 3)) for span, epsilon in analysis.epsilon_over.items()]
@@ -54,6 +54,7 @@ def of_fleet_calibration(result: "FleetCalibration") -> Iterator[Block]:
         ("error without any noise", figure(result.least_error, 3)),
     ]
     yield Table(f"For an RMS error in {result.total} of at most {result.max_error:g} a member", ["", ""], rows)
+    yield "The target or cap is taken to grow with the members, so scale it when you change `count`."
 
 
 def of_fleet_simulation(simulation: "FleetSimulation") -> Iterator[Block]:
@@ -132,7 +133,11 @@ def dispatch_table(dispatches: Sequence[dict[str, Any]]) -> Table:
 
 def _time(seconds: float) -> str:
     """In lockstep, the cloud's clock starts at 0."""
-    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}" if 1e9 < seconds < 1e11 else duration(seconds)
+    return (
+        f"{datetime.fromtimestamp(seconds).astimezone():%Y-%m-%d %H:%M:%S %Z}"
+        if 1e9 < seconds < 1e11
+        else duration(seconds)
+    )
 
 
 def _label(scenario: "Scenario", total: str) -> str:

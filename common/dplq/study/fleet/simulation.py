@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 CASES = ("fleet", "no_privacy", "alone", "no_cloud")
 
-_ALONE_WEIGHTS = (1, 0.1, 0.01, 0.001)
+ALONE_WEIGHTS = (1, 0.1, 0.01, 0.001)
 _USUAL_TICKS, _MOST_TICKS, _MOST_WARMUP = 1000, 10_000, 48
 
 
@@ -126,7 +126,7 @@ def simulate_fleet(
 
         others: dict[tuple[str, float], Scheme] = {}
         if compare:
-            others = {("alone", factor): Alone(scenario, factor, members) for factor in _ALONE_WEIGHTS}
+            others = {("alone", factor): Alone(scenario, factor, members) for factor in ALONE_WEIGHTS}
             others |= {("no_privacy", 1): Cloud(scenario, 0 * noise, 0, members), ("no_cloud", 1): no_cloud(scenario)}
         return {("fleet", 1): cloud if run else watched, **others}
 
@@ -144,9 +144,9 @@ def simulate_fleet(
         for i, name in enumerate(fleet.totals)
     }
     notes = [note for name, found in errors.items() if (note := too_small(name, found["fleet"], found.get("no_cloud")))]
-    for name, found in errors.items():
-        if not notes and (alone := found.get("alone")) is not None and alone < (found["fleet"] or 0):
-            notes.append(f"Each member alone follows {name} better than the fleet does, and reports nothing.")
+    notes = notes or [
+        note for name, found in errors.items() if (note := alone_is_better(name, found["fleet"], found.get("alone")))
+    ]
     cases = {case: first[key] for case, key in best.items()}
     noisy, estimates = np.array(released).transpose(1, 0, 2)
     return FleetSimulation(ticks, runs, seed, members, errors, notes, scenario, cases, goals, noisy, estimates, agent)
@@ -221,3 +221,8 @@ def too_small(name: str, error: float | None, without: float | None) -> str | No
         f"The fleet is too small to help {name}: its error is {error:.3g} a member, and with no cloud {without:.3g}. "
         "It needs more members, a shorter duration, a larger ε or a narrower range. See `dplq calibrate`."
     )
+
+
+def alone_is_better(name: str, error: float | None, alone: float | None) -> str | None:
+    better = error and alone is not None and alone < error
+    return f"Each member alone follows {name} better than the fleet does, and reports nothing." if better else None

@@ -24,8 +24,16 @@ from dplq.problem.agent import Agent
 from dplq.problem.privacy import composed_epsilon
 from dplq.problem.schedule import DAY
 from dplq.simulated.plant import SimulatedPlant
-from dplq.study.fleet.loops import Cloud, closed, no_cloud
-from dplq.study.fleet.simulation import fleet_of, mean_squares, too_small, usual_ticks, usual_warmup
+from dplq.study.fleet.loops import Alone, Cloud, Scheme, closed, no_cloud
+from dplq.study.fleet.simulation import (
+    ALONE_WEIGHTS,
+    alone_is_better,
+    fleet_of,
+    mean_squares,
+    too_small,
+    usual_ticks,
+    usual_warmup,
+)
 
 SPANS = {"day": DAY, "week": 7 * DAY, "month": 30 * DAY, "year": 365 * DAY}
 
@@ -42,6 +50,7 @@ class TotalAnalysis:
     noise_per_member: float
     rms_error: float | None
     rms_error_no_cloud: float | None
+    rms_error_alone: float | None
 
 
 @dataclass(frozen=True)
@@ -83,7 +92,10 @@ def analyze_fleet(scenario: Scenario) -> FleetAnalysis:
     rows = zip(
         terms.noise(len(fleet.keyholders)).tolist(),
         sample.errors(members),
-        sample.errors(members, cloud=False),
+        sample.errors(members, without=no_cloud(sample.few)),
+        np.min(
+            [sample.errors(members, without=Alone(sample.few, factor, members)) for factor in ALONE_WEIGHTS], axis=0
+        ),
         strict=True,
     )
     totals = {
@@ -91,6 +103,12 @@ def analyze_fleet(scenario: Scenario) -> FleetAnalysis:
         for name, (noise, *errors) in zip(fleet.totals, rows, strict=True)
     }
     notes = [note for name, t in totals.items() if (note := too_small(name, t.rms_error, t.rms_error_no_cloud))]
+    notes = notes or [
+        note for name, t in totals.items() if (note := alone_is_better(name, t.rms_error, t.rms_error_alone))
+    ]
+    for (name, t), width in zip(totals.items(), terms.width, strict=True):
+        if t.rms_error is None and t.noise_per_member > width / 10:
+            notes.append(f"The fleet is too small for {name}: the noise a member is over a tenth of its range.")
     if not any(any(agent.series) for agent in scenario.agents):
         notes.append("No member has a recorded load, so these errors leave out what real loads would add.")
     times = {span: (math.ceil(seconds / scenario.period) + 1) / terms.reports for span, seconds in SPANS.items()}
@@ -152,17 +170,20 @@ class _Sample:
             _whole_columns(agent, _SAMPLE * agent.count / scenario.count) / agent.count for agent in scenario.agents
         )
         agents = [a.part(range(max(1, round(a.count * min(shrink, 1)))), a.name, a.site) for a in scenario.agents]
-        self._few = Scenario(
+        self.few = Scenario(
             agents, Q=1, R=1, period=scenario.period, fleet=self._fleet.for_members([a.model for a in agents])
         )
-        self._few.fleet = self._fleet
+        self.few.fleet = self._fleet
         self._parts = Kinds(scenario.cohorts).counts / scenario.count
 
-    def errors(self, members: int, reports: int | None = None, *, cloud: bool = True) -> Array:
-        """Of each total, per member, for a fleet of that size whose guarantee is for that many reports."""
-        few, fleet = self._few, self._fleet
+    def errors(self, members: int, reports: int | None = None, *, without: Scheme | None = None) -> Array:
+        """Of each total, per member, for a fleet of that size whose guarantee is for that many reports.
+
+        `without` is what the members do in place of a cloud.
+        """
+        few, fleet = self.few, self._fleet
         noise = replace(self.terms, reports=reports or self.terms.reports).noise(len(fleet.keyholders)) / members
-        scheme = Cloud(few, noise, 0, self.members, self._parts * members) if cloud else no_cloud(few)
+        scheme = without or Cloud(few, noise, 0, self.members, self._parts * members)
         plant = SimulatedPlant([_quieter(agent, few.count / members) for agent in few.agents], few.period, 0)
         totals = np.array([each.totals for each in itertools.islice(closed(few, plant, scheme), self._ticks)])
         goals, warmup = (fleet.goals(np.arange(self._ticks) * few.period) / self.members, usual_warmup(self._ticks))
