@@ -81,6 +81,7 @@ def enrol(
         options.print_json({"site": site, "bundle": str(bundle.folder)})
     else:
         print(f"Give the files in {bundle.folder} to the owner of {site}. They can join at once.")
+        print("To renew a bundle, give them only tls.crt. The other files would overwrite their own limits and plant.")
 
 
 def revoke(

@@ -55,7 +55,12 @@ def test_a_name_stays_with_its_first_key(cli, fleet):
     for flags in (("--request", "theirs/request.pem"), ()):
         with pytest.raises(dplq.InputError, match="is enrolled already"):
             cli(*enrol, *flags)
-    cli(*enrol, "--request", "mine/request.pem")
+    assert "only tls.crt" in cli(*enrol, "--request", "mine/request.pem")
+    cli("keyholder", "utility", "--new-key")
+    for request, cause in (("mine", "is the request of home-7"), ("utility", "is a keyholder's request")):
+        with pytest.raises(dplq.InputError, match=cause):
+            cli("enrol", "scenario.yaml", "home-8", "--out", fleet, "--request", f"{request}/request.pem")
+    assert read_members(fleet / "cloud") == Members(1)
     with pytest.raises(dplq.InputError, match="exists, and is left as it is"):
         cli("agent", "mine", "--new-key")
 
@@ -104,7 +109,13 @@ def test_the_owner_sees_the_terms_and_the_fingerprints_before_any_report(cli, tm
         return stats.norm.cdf(mu / 2 - 1 / mu) - 2.718281828 * stats.norm.cdf(-mu / 2 - 1 / mu) - 1e-5
 
     best = stats.norm.cdf(optimize.brentq(delta, 0.01, 5) / 2)
-    for phrase in (made["fingerprint"], "any 24 h", f"at most {best:.0%}", "ε is 34", "charge from -3.2 to 3.2 kWh"):
+    for phrase in (
+        made["fingerprint"],
+        "any 24 h",
+        f"at most {best + 0.0005:.1%}",
+        "ε is 34",
+        "charge from -3.2 to 3.2 kWh",
+    ):
         assert phrase in words
     assert json.loads(cli("terms", "out/agents/home-1", "--json"))["keyholders"]["co-op"] == made["fingerprint"]
 
@@ -144,7 +155,7 @@ def test_homes_join_and_leave_a_running_fleet_of_a_million_and_no_key_leaves_its
     held = {key.parent.name for key in processes.deployed.rglob("*.key")}
     assert held == {"authority", "cloud", "relay", "operator", "dispatcher"}
     wait_for(lambda: status()["fleet"]["enrolled"] == 2)
-    assert [site["address"][:6] for site in status()["sites"][:3]] == ["relay ", "relay ", ""]
+    assert [site["address"][:6] for site in status()["sites"]] == ["relay ", "relay "]
     assert max(len(json.dumps(status())), 10 * len(get(f"http://127.0.0.1:{metrics}/metrics"))) < 60_000
 
     cli("revoke", "home-5", "--out", "deployed")

@@ -1,10 +1,12 @@
 """Lets one site into a deployed fleet, or shuts one out. The cloud goes on running."""
 
+import logging
 from pathlib import Path
 
 from dplq.control.design import Scenario
 from dplq.errors import InputError, listed
 from dplq.files.bundle import KEY, Bundle
+from dplq.files.disk import read_bytes
 from dplq.files.fleet_keys import KEYHOLDERS, encoded_keyholders, read_keyholders
 from dplq.files.scenario.writer import scenario_files
 from dplq.fleet.design import check_design
@@ -15,6 +17,8 @@ from dplq_cli.deployment.bundles import Issuer, require_owners
 from dplq_cli.deployment.record import RECORD, Record
 from dplq_cli.deployment.register import Entry, opened_register
 from dplq_cli.deployment.requests import REQUEST, key_digest, requested_key, take_request
+
+log = logging.getLogger(__name__)
 
 
 def enrol_site(
@@ -46,7 +50,11 @@ def enrol_site(
                 f"Site {name} is enrolled already, and its certificate stays valid. To renew that, give its --request "
                 "or put its bundle back. For a new key, revoke it and enrol the home under another name."
             )
-        if request:
+        if request and key:
+            if (other := register.holder_of(key_digest(key))) not in (None, name):
+                raise InputError(f"{request} is the request of {other}. Each site needs a key of its own.")
+            if read_bytes(request).lstrip().startswith(b"-----BEGIN PUBLIC KEY"):
+                raise InputError(f"{request} is a keyholder's request. A home makes one with `dplq agent --new-key`.")
             take_request(request, place)
         bundle = Issuer(folder, record, authority, owner).site(name, files, {KEYHOLDERS: encoded_keyholders(keys)})
         register.put(Entry(name, sum(group.agents for group in groups), key_digest(public_key_in(place)), False))
@@ -58,6 +66,8 @@ def revoke_site(name: str, folder: Path, *, undo: bool) -> None:
     agents = sum(group.agents for group in _groups(public, name))
     with opened_register(folder, counting=record.sign_up) as register:
         entry = register.find(name) or Entry(name, 0 if record.sign_up else agents, None, False)
+        if record.sign_up and not (entry.key or undo):
+            log.warning("%s has never enrolled. If you meant another site, that one is still in.", name)
         register.put(entry._replace(revoked=not undo))
 
 

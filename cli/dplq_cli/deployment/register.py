@@ -36,6 +36,10 @@ class Register:
         row = self._database.execute("SELECT * FROM sites WHERE name = ?", (name,)).fetchone()
         return Entry(*row) if row else None
 
+    def holder_of(self, key: str) -> str | None:
+        row = self._database.execute("SELECT name FROM sites WHERE key = ? AND revoked = 0", (key,)).fetchone()
+        return str(row[0]) if row else None
+
     def put(self, entry: Entry) -> None:
         self._database.execute("INSERT OR REPLACE INTO sites VALUES (?, ?, ?, ?)", entry)
 

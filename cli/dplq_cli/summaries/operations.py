@@ -83,6 +83,7 @@ def _keyholder_row(folder: Path) -> tuple[str, str]:
 
 def of_status(status: dict[str, Any]) -> Iterator[Block]:
     sites = sorted(status["sites"], key=lambda site: _state(site) == "controlled")  # trouble first
+    sites = status["sites"] if status.get("fleet") else sites  # its cloud has put them in order
     rows = [
         (
             counted(printable(site["name"]), site["agents"]),

@@ -30,7 +30,7 @@ def of_terms(scenario: Scenario, terms: Terms, fingerprints: Mapping[str, str]) 
     yield "Each report is masked. The cloud learns only sums over members, with noise, and whether you are online."
 
     def best_guess(times: float) -> str:
-        return f"{100 * best_accuracy(terms.multiplier / math.sqrt(times)):.0f}%"
+        return f"{math.ceil(1000 * best_accuracy(terms.multiplier / math.sqrt(times))) / 10:g}%"
 
     yield (
         f"If one keyholder is honest, all that you report in any {span} is private at ε = {terms.epsilon:g}, "

@@ -86,7 +86,9 @@ class Dispatches:
         found = next((order for order in self.orders if order.id == number), None)
         if found is None:
             raise InputError(f"There is no dispatch {number}.")
-        changed = found if found.is_over(now) else replace(found, cancelled=True, end=max(now, found.start))
+        changed = (
+            found if found.is_over(now) else replace(found, cancelled=True, end=now if now > found.start else found.end)
+        )
         self._become([changed if order is found else order for order in self.orders])
         return changed
 

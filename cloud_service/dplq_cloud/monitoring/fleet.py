@@ -58,10 +58,10 @@ def labelled_sites(core: FleetCoordinator) -> list[wire.SiteStatus]:
 
 
 def _troubled_first(core: FleetCoordinator) -> list[int]:
-    """Sites that have never joined come last, since most of them may not have signed up."""
+    """Sites that have never joined come last. If no member is missing, those have not signed up, and are left out."""
     attendance = core.attendance
     counts, connected, heard = ~attendance.excluded, attendance.relay != NOWHERE, attendance.heard != NEVER
-    kinds = (heard & ~connected, connected, ~heard & ~connected)
+    kinds = (heard & ~connected, connected, ~heard & ~connected & (attendance.connected_agents < core.enrolled))
     order = [
         list(attendance.left_out),
         *(np.flatnonzero(kind & counts)[: limits.LISTED_SITES].tolist() for kind in kinds),

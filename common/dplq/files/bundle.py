@@ -71,7 +71,7 @@ class Bundle:
             if not path.exists():
                 raise InputError(
                     f"{folder} is not a bundle: it has no {MANIFEST}. `dplq deploy SCENARIO --out DIR` "
-                    "writes DIR/cloud, DIR/agents/SITE and DIR/operator."
+                    "writes DIR/cloud, DIR/agents/SITE and DIR/operator. After --new-key, copy your bundle here."
                 )
         data = read_bytes(path)
         try:
@@ -101,7 +101,10 @@ class Bundle:
         try:
             credentials = Credentials(*map(read_bytes, (authority, certificate, key)))
         except InputError as error:
-            raise InputError(f"{error} Mutual TLS needs this certificate or key; only --insecure does not.") from None
+            raise InputError(
+                f"{error} Mutual TLS needs this certificate or key; only --insecure does not. "
+                "If you made the key with --new-key, copy the bundle into that folder."
+            ) from None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         try:
             context.load_verify_locations(authority)
