@@ -56,7 +56,12 @@ def test_a_version_1_bundle_deployment_and_records_with_local_feedback_open(tmp_
     sample = shutil.copytree(ROOT / "tests" / "formats" / "1-local-feedback", tmp_path / "sample")
     bundle, thermostat = Bundle.open(sample / "bundle", "site"), dplq.load("thermostat")
     (flat,) = bundle.scenario().agents
-    assert (flat.digest(), flat.drifts) == (thermostat.agents[0].digest(), True)
+    assert (flat.digest().hex(), flat.drifts) == (
+        "5d7dd3656cce6b1b00172b083a8e92d0570e8342ef48af4ff0d0e6f17708523c",
+        True,
+    )
+    for key in "ABCEW":  # the last bit of a matrix exponential depends on the version of SciPy
+        assert getattr(flat.model, key) == pytest.approx(getattr(thermostat.agents[0].model, key), rel=1e-13)
     assert [(at, to[0]) for at, to in flat.schedule.entries] == [("06:30", 21), ("22:30", 17.5)]
     deployment = write_bundles(thermostat, tmp_path / "new")
     shutil.copy(sample / "deployment.json", deployment.folder)

@@ -54,7 +54,7 @@ def opened_register(folder: Path, *, counting: bool) -> Iterator[Register]:
     """Of the deployment in `folder`. Afterwards the cloud's bundle has its members, counted if they sign up."""
     path = folder / "authority" / "sites.db"
     try:
-        with closing(sqlite3.connect(path, _PATIENCE, isolation_level=None)) as database:
+        with closing(sqlite3.connect(path, timeout=_PATIENCE, isolation_level=None)) as database:
             database.execute("BEGIN IMMEDIATE")
             (version,) = database.execute("PRAGMA user_version").fetchone()
             for statement in () if version else _TABLES:

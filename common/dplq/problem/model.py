@@ -92,7 +92,8 @@ class Model:
             if self.period is None:
                 raise InputError("is needed to discretise a continuous model.", "period")
             self.A, held = discretise(self.A, np.hstack([self.B, self.E]), self.period)
-            self.B, self.E = held[:, : self.m], held[:, self.m :]
+            # Laid out as if read from a bundle, since BLAS rounds differently for each layout.
+            self.A, self.B, self.E = map(np.ascontiguousarray, (self.A, held[:, : self.m], held[:, self.m :]))
 
         self.W = as_covariance(W, "W", n, "state")
         self.measurement_noise = as_covariance(measurement_noise, "measurement_noise", self.q, "output")
