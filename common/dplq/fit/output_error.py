@@ -68,13 +68,12 @@ class Dynamics:
         columns = _responses(self.shape, _delayed(samples, self.delay)[:, drives])
         return np.asarray(columns @ self.numerators[drives].ravel())
 
-    def free_run(self, samples: Samples, output: int, known: int, *, level: bool = False) -> Array:
-        """The output at every tick. How each run starts, and with `level` its offset, is fitted to `known` ticks."""
+    def free_run(self, samples: Samples, output: int, known: int) -> Array:
+        """The output at every tick. How each run starts is fitted to `known` ticks."""
         predicted = self.offset + self.forced(samples)
         for run in samples.runs():
             errors = (samples.outputs[:, output] - predicted)[run]
             basis, used = _starts(self.shape, self.delay, len(errors)), ~np.isnan(errors)
-            basis = np.column_stack([basis, np.ones(len(errors))]) if level else basis
             # After a gap in the part that is held back, the state can only be taken from the next few readings.
             used[max(known - run.start, self.delay + 10 * self.order) :] = False
             predicted[run] += basis @ np.linalg.lstsq(basis[used], errors[used], 1e-6)[0] if used.any() else 0
