@@ -14,9 +14,9 @@ from dplq.wire import control_pb2 as wire
 from dplq.wire.diagnosis import printable
 from dplq_cloud.fleet.coordinator import KEYHOLDER, RELAY, FleetCoordinator
 from dplq_cloud.fleet.dispatches import Order
-from dplq_cloud.fleet.gatherer import Outgoing
 from dplq_cloud.member_server import MemberService
 from dplq_cloud.monitoring.fleet import FleetTraces, dispatches_of, fleet_status
+from dplq_cloud.outgoing import Outgoing
 from dplq_cloud.streams import Code, Context, Party, RefusalError
 
 log = logging.getLogger(__name__)

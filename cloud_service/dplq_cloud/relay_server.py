@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dplq.wire import control_pb2 as wire
-from dplq_cloud.fleet.gatherer import Gatherer, Outgoing
+from dplq_cloud.fleet.gatherer import Gatherer
 from dplq_cloud.member_server import MemberService
+from dplq_cloud.outgoing import Outgoing
 from dplq_cloud.streams import Code, Context
 
 

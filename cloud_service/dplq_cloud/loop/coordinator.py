@@ -24,11 +24,12 @@ from dplq.wire.alarm_log import AlarmLog
 from dplq.wire.values import saturated
 from dplq_cloud.faults.detector import Cause
 from dplq_cloud.loop.admission import Admission
-from dplq_cloud.loop.clocks import Lockstep, Outgoing, RealTime
+from dplq_cloud.loop.clocks import Lockstep, RealTime
 from dplq_cloud.loop.exclusion import Exclusion
 from dplq_cloud.loop.missed_reports import MissedReportLog
 from dplq_cloud.loop.remote_site import FilteredReport, RemoteSite
 from dplq_cloud.loop.restart import resume
+from dplq_cloud.outgoing import Outgoing
 
 log = logging.getLogger(__name__)
 
